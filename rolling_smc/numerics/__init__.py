@@ -1,0 +1,1 @@
+"""Vector arithmetic, random numbers, weights and threads: nothing here knows a model."""

@@ -1,0 +1,115 @@
+"""The estimator's settings, shared by Python, the command line and the daemon."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from rolling_smc.errors import InputError
+
+MIN_WINDOW = 20
+MAX_WINDOW = 1_000_000
+MIN_PARTICLES = 64
+MAX_PARTICLES = 1_000_000
+MAX_HORIZON = 1000
+
+Horizon = Annotated[int, Field(ge=1, le=MAX_HORIZON)]
+Level = Annotated[float, Field(gt=50, le=99.99)]
+
+
+class Settings(BaseModel):
+    """Everything that decides an estimator's numbers, and its thread count, which does not."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    model: str = "sv-leverage"
+    window: int | Literal["all"] = 1000
+    min_window: int | None = Field(None, ge=MIN_WINDOW, le=MAX_WINDOW)
+    particles: int = Field(1024, ge=MIN_PARTICLES, le=MAX_PARTICLES)
+    seed: int = Field(0, ge=0, lt=2**63)
+    blocks: Literal["auto", "guided", "csmc", "simple"] = "auto"
+    moves: Literal["auto", "guided", "pg"] = "auto"
+    block_length: int | None = Field(None, ge=1, le=1000)
+    candidates: int | None = Field(None, ge=2, le=100_000)
+    ess_threshold: float = Field(0.5, gt=0, lt=1)
+    tempering: bool = True
+    sweeps: int | None = Field(None, ge=1, le=10_000)
+    horizons: tuple[Horizon, ...] = Field((1,), max_length=32)
+    levels: tuple[Level, ...] = Field((95.0, 99.0), min_length=1, max_length=32)
+    threads: int | None = Field(None, ge=1, le=1024)
+    priors: dict[str, dict[str, Any]] = {}
+
+    @classmethod
+    def checked(cls, values: Mapping[str, Any]) -> Self:
+        """Build settings, or raise an `InputError` that names each bad key."""
+        try:
+            return cls.model_validate(dict(values))
+        except ValidationError as error:
+            raise InputError(describe_problems(error)) from None
+
+    @property
+    def first_window(self) -> int:
+        """How many observations come before the first forecast."""
+        if self.min_window is not None:
+            return self.min_window
+        return 1000 if self.window == "all" else self.window
+
+    def differences(self, other: Settings) -> dict[str, tuple[Any, Any]]:
+        """The settings under which the two would give different numbers, as (ours, theirs)."""
+        ours, theirs = self.model_dump(exclude={"threads"}), other.model_dump()
+        return {key: (value, theirs[key]) for key, value in ours.items() if value != theirs[key]}
+
+    @field_validator("window", mode="before")
+    @classmethod
+    def _window_in_range(cls, value: Any) -> Any:
+        digits = str(value).removesuffix(".0")
+        if digits == "all":
+            return digits
+        if not digits.isdecimal() or not MIN_WINDOW <= int(digits) <= MAX_WINDOW:
+            raise ValueError(f"should be a whole number from {MIN_WINDOW} to {MAX_WINDOW}, or all")
+        return int(digits)
+
+    @field_validator("horizons", "levels", mode="before")
+    @classmethod
+    def _as_sequence(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return value.split(",")
+        return [value] if isinstance(value, int | float) else value
+
+    @field_validator("horizons")
+    @classmethod
+    def _include_next_period(cls, horizons: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(sorted({1, *horizons}))
+
+    @field_validator("levels")
+    @classmethod
+    def _in_order(cls, levels: tuple[float, ...]) -> tuple[float, ...]:
+        return tuple(sorted(set(levels)))
+
+    @model_validator(mode="after")
+    def _min_window_fits(self) -> Self:
+        if self.window != "all" and self.first_window > self.window:
+            raise ValueError(f"min_window ({self.min_window}) exceeds window ({self.window})")
+        return self
+
+
+def describe_problems(error: ValidationError) -> str:
+    """One line that names each refused key, why, and the value given."""
+    problems = []
+    for problem in error.errors():
+        key = ".".join(part for part in problem["loc"] if isinstance(part, str))
+        reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        if problem["type"] == "extra_forbidden":
+            problems.append(f"{key} is not a setting")
+        else:
+            problems.append(f"{key}: {reason} (got {problem['input']!r})" if key else reason)
+    return "; ".join(problems)
