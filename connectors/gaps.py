@@ -1,0 +1,41 @@
+"""Which steps of an intraday series cross a closed market, judged from the past alone."""
+
+from collections import deque
+from collections.abc import Iterable
+from statistics import median_low
+
+SECOND = 10**9
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+
+SHORTEST_GAP = 10 * MINUTE
+USUAL_STEPS_IN_A_GAP = 3
+DAILY_STEP = 20 * HOUR  # A day can be short: clocks change and markets close early.
+STEPS_REMEMBERED = 15
+
+
+class GapRule:
+    """Give it the time of every price in order, the first included, in nanoseconds since 1970.
+
+    A step is a gap when it lasts ten minutes or more and at least three times the median of the
+    last fifteen steps. Series that step by a day or more have no gaps.
+    """
+
+    def __init__(self, state: Iterable[int] = ()) -> None:
+        self._times = deque(state, maxlen=STEPS_REMEMBERED + 1)
+
+    def is_gap(self, time: int) -> bool:
+        """Record `time`, and say whether the return that ends there should be missing."""
+        times = self._times
+        gap = False
+        if len(times) > 1 and time - times[-1] >= SHORTEST_GAP:
+            past = list(times)
+            usual = median_low(map(int.__sub__, past[1:], past))
+            gap = usual < DAILY_STEP and time - past[-1] >= USUAL_STEPS_IN_A_GAP * usual
+        times.append(time)
+        return gap
+
+    def state(self) -> list[int]:
+        """JSON-able. `GapRule(state)` continues identically."""
+        return list(self._times)

@@ -1,0 +1,122 @@
+"""The reader's options and its report, shared by the commands that take a history.
+
+A command declares each option under the name of its `ReadOptions` field, and passes them on:
+
+    def command(context: typer.Context, file: File = None, example: Example = None,
+                column: Column = None, ...):
+        history = read_input(context.params, want_rv=model.needs_rv, min_returns=first_window)
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from connectors.errors import ReadError
+from connectors.options import ReadOptions
+from rolling_smc.errors import InputError
+
+if TYPE_CHECKING:
+    from connectors.history import History
+
+MAX_WARNINGS_SHOWN = 20
+
+
+def _option(flag: str, metavar: str | None, text: str) -> Any:
+    return typer.Option(
+        flag, metavar=metavar, help=text, show_default=False, rich_help_panel="Reading the input"
+    )
+
+
+File = Annotated[
+    str | None,
+    typer.Argument(
+        metavar="FILE",
+        show_default=False,
+        help="Prices or returns: CSV, xlsx or Parquet, zipped or not. - is standard input.",
+    ),
+]
+Example = Annotated[
+    str | None, _option("--example", "NAME", "Real prices in place of FILE: sp500 or nasdaq.")
+]
+Column = Annotated[
+    str | None, _option("--column", "NAME", "The column of prices or returns, by name or number.")
+]
+Kind = Annotated[str | None, _option("--kind", "prices|returns", "What the column holds.")]
+Rv = Annotated[
+    str | None,
+    _option("--rv", "NAME", "The column of realized variance, or range to use highs and lows."),
+]
+Symbols = Annotated[
+    str | None, _option("--symbols", "A,B", "Only these series of a long or wide file.")
+]
+Start = Annotated[str | None, _option("--start", "TIME", "Use rows from this date or time on.")]
+End = Annotated[str | None, _option("--end", "TIME", "Use rows up to and including this one.")]
+Bar = Annotated[
+    str | None, _option("--bar", "LENGTH", "Gather ticks or finer bars into bars, such as 5min.")
+]
+TimeColumn = Annotated[
+    str | None, _option("--time-column", "NAME", "The column of dates or times, or none.")
+]
+DateFormat = Annotated[
+    str | None, _option("--date-format", "FORMAT", "How dates are spelt, such as %d/%m/%Y.")
+]
+Timezone = Annotated[
+    str | None,
+    _option("--timezone", "ZONE", "The zone of times that state none, such as Europe/London."),
+]
+Decimal = Annotated[str | None, _option("--decimal", "point|comma", "The decimal mark.")]
+Encoding = Annotated[
+    str | None, _option("--encoding", "NAME", "The text's encoding, such as cp1251.")
+]
+Table = Annotated[
+    str | None,
+    _option("--table", "NAME", "Which table, sheet or zipped file, by name or number."),
+]
+SkipBadRows = Annotated[
+    bool, _option("--skip-bad-rows", None, "Skip rows whose date or value cannot be used.")
+]
+
+
+def read_input(
+    params: Mapping[str, Any],
+    *,
+    want_rv: bool = False,
+    extra_columns: tuple[str, ...] = (),
+    min_returns: int = 1,
+) -> History:
+    """Read `params["file"]` or `params["example"]`, and say on stderr what was read.
+
+    Keys of `params` that are not the reader's are ignored. Symbols that failed are left in
+    `History.failures` for the command to report.
+    """
+    from connectors.examples import example_history
+    from connectors.history import read_history
+
+    file, example = params.get("file"), params.get("example")
+    if (file is None) == (example is None):
+        raise InputError("give either a FILE of prices or returns, or --example sp500")
+    given = {
+        field.name: params[field.name] for field in fields(ReadOptions) if field.name in params
+    }
+    symbols = (given.get("symbols") or "").split(",")
+    given["symbols"] = tuple(symbol.strip() for symbol in symbols if symbol.strip())
+    given.update(want_rv=want_rv, extra_columns=extra_columns, min_returns=min_returns)
+    try:
+        options = ReadOptions(**given)
+        if file is None:
+            history = example_history(str(example), options)
+        else:
+            history = read_history(file, options)
+    except ReadError as error:
+        raise InputError(str(error)) from None
+    print(history.summary, file=sys.stderr)
+    for warning in history.warnings[:MAX_WARNINGS_SHOWN]:
+        print(f"Warning: {warning}", file=sys.stderr)
+    if (hidden := len(history.warnings) - MAX_WARNINGS_SHOWN) > 0:
+        print(f"Warning: {hidden} more not shown; --symbols narrows the input", file=sys.stderr)
+    return history
