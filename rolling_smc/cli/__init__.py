@@ -1,0 +1,67 @@
+"""The `rolling-smc` command. Exit status: 0 done, 2 bad input or usage, 1 anything else."""
+
+import logging
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from connectors.errors import ReadError
+from rolling_smc.cli.notes import notes_to_stderr
+from rolling_smc.errors import InputError
+
+# Each is a module of this package with a function of the same name, in the order of --help.
+# The modules import numba, pandas and scipy inside that function, to keep --help quick.
+COMMANDS: list[str] = [
+    # "name",
+]
+
+log = logging.getLogger("rolling_smc")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"rolling-smc {version('rolling-smc')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Bayesian stochastic volatility on a rolling window."""
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        callback=_root,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    for name in COMMANDS:
+        app.command(name)(getattr(import_module(f"{__name__}.{name}"), name))
+    return app
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    with notes_to_stderr():
+        try:
+            build_app()(arguments, prog_name="rolling-smc")
+        except SystemExit as stop:
+            return int(stop.code or 0) if stop.code in (None, 0, 2) else 1
+        except (InputError, ReadError) as error:
+            log.error("%s", error)
+            return 2
+        except OSError as error:
+            log.error("%s", error)
+            return 1
+    return 0

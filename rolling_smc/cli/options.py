@@ -1,0 +1,165 @@
+"""The estimator's options and `--config`, for every command that builds an estimator.
+
+@estimator_options(without={"window"})
+def fit(settings: list[Settings], draws: int = 1000) -> None: ...
+"""
+
+import functools
+import inspect
+import tomllib
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+import typer
+
+from rolling_smc.errors import InputError
+from rolling_smc.settings import Settings
+
+Command = Callable[..., None]
+
+# Every field of Settings becomes a flag. This table gives it a placeholder and a help line.
+_HELP = {
+    "model": ("NAME[,NAME]", "Models to run; `rolling-smc models` lists them."),
+    "window": ("N|all", "Observations in the window."),
+    "min_window": ("N", "Start forecasting once the growing window holds this many."),
+    "particles": ("N", "Size of the population."),
+    "seed": ("N", "Random seed."),
+    "blocks": ("", "Window step."),
+    "moves": ("", "Rejuvenation move."),
+    "block_length": ("K", "States redrawn at each end of the window. Default: by model."),
+    "candidates": ("M", "Candidates for each particle under csmc. Default: by model."),
+    "ess_threshold": ("C", "Rejuvenate when ESS falls below this share of the population."),
+    "tempering": ("", "Bring a shock in by stages, so that the population survives it."),
+    "sweeps": ("N", "Sweeps in a rejuvenation. Default: until the population has moved."),
+    "horizons": ("H[,H]", "Forecast horizons, in observations."),
+    "levels": ("L[,L]", "VaR and ES levels, in percent."),
+    "threads": ("N", "Cores to use. Default: all."),
+}
+_DAEMON_TABLES = {"source", "sink", "state", "metrics"}
+_MAX_CONFIG_BYTES = 1 << 20
+
+
+def estimator_options(without: Collection[str] = ()) -> Callable[[Command], Command]:
+    """Swap a command's `settings` argument for flags. It receives one Settings for each model."""
+    fields = [name for name in Settings.model_fields if name not in {"priors", *without}]
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_settings(_context: typer.Context, config: Path | None, **given: Any) -> None:
+            flags = {name: given.pop(name) for name in fields}
+            chosen = {name: value for name, value in flags.items() if value is not None}
+            priors = _context.meta.get("priors", {})
+            command(settings=_settings_by_model({**chosen, "priors": priors}), **given)
+
+        parameters = [_keyword("_context", typer.Context)]
+        for parameter in inspect.signature(command, eval_str=True).parameters.values():
+            if parameter.name == "settings":
+                parameters += [*map(_flag, fields), _keyword("config", _ConfigFlag, None)]
+            else:
+                parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
+        with_settings.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        with_settings.__annotations__ = {each.name: each.annotation for each in parameters}
+        return with_settings
+
+    return decorate
+
+
+def _settings_by_model(values: dict[str, Any]) -> list[Settings]:
+    listed = values.get("model", Settings.model_fields["model"].default)
+    names = dict.fromkeys(name.strip() for name in listed.split(",") if name.strip())
+    if not names:
+        raise InputError("--model is empty: name a model, such as sv-leverage")
+    return [Settings.checked({**values, "model": name}) for name in names]
+
+
+def _keyword(
+    name: str, annotation: Any, default: Any = inspect.Parameter.empty
+) -> inspect.Parameter:
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, kind, default=default, annotation=annotation)
+
+
+def _flag(name: str) -> inspect.Parameter:
+    """Values stay text, so that Settings alone judges them."""
+    field = Settings.model_fields[name]
+    placeholder, text = _HELP.get(name, ("VALUE", field.description or ""))
+    dashed = name.replace("_", "-")
+    if field.default not in (None, ()):
+        text += f" Default: {_as_typed(field.default)}."
+    if field.annotation is bool:
+        switch = typer.Option(f"--{dashed}/--no-{dashed}", help=text, show_default=False)
+        return _keyword(name, Annotated[bool | None, switch], None)
+    if get_origin(field.annotation) is Literal:
+        placeholder = "|".join(get_args(field.annotation))
+    option = typer.Option(f"--{dashed}", metavar=placeholder, help=text, show_default=False)
+    return _keyword(name, Annotated[str | None, option], None)
+
+
+def _as_typed(value: Any) -> str:
+    """A TOML value or a default, as it would be typed after its flag."""
+    if isinstance(value, list | tuple):
+        return ",".join(map(_as_typed, value))
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(_MAX_CONFIG_BYTES + 1)
+        if len(data) > _MAX_CONFIG_BYTES:
+            raise InputError(f"{path} is over 1 MiB: --config takes a short TOML file")
+        utf16 = data[:2] in (b"\xff\xfe", b"\xfe\xff")
+        return tomllib.loads(data.decode("utf-16" if utf16 else "utf-8-sig", errors="replace"))
+    except OSError as error:
+        raise InputError(f"cannot read --config {path}: {error.strerror}") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+
+
+def _use_config(context: typer.Context, path: Path | None) -> Path | None:
+    """Make the file's values the defaults of the command's flags, so that flags win."""
+    if path is None:
+        return None
+    values = _read_toml(path)
+    tables = [values.pop(name, {}) for name in ("estimator", "priors")]
+    if not all(isinstance(table, dict) for table in tables):
+        raise InputError(f"{path}: estimator and priors must be tables, such as [priors]")
+    estimator, priors = tables
+    if values.keys() & _DAEMON_TABLES:
+        values = {key: value for key, value in values.items() if not isinstance(value, dict)}
+    if twice := sorted(values.keys() & estimator.keys()):
+        raise InputError(f"{path}: {twice[0]} is set both at the top and in [estimator]; keep one")
+    values |= estimator
+    nested = values.pop("priors", {})
+    context.meta["priors"] = nested | priors if isinstance(nested, dict) else nested
+
+    names = {
+        flag.removeprefix("--").replace("-", "_"): parameter.name
+        for parameter in context.command.params
+        for flag in parameter.opts
+        if flag.startswith("--") and flag != "--config"
+    }
+    defaults = {}
+    for spelled, value in values.items():
+        key = spelled.replace("-", "_")
+        if key in names and not isinstance(value, dict):
+            defaults[str(names[key])] = _as_typed(value)
+        elif key not in Settings.model_fields or isinstance(value, dict):
+            raise InputError(f"{path}: {spelled} is not a setting; --help lists them")
+    context.default_map = defaults
+    return path
+
+
+_ConfigFlag = Annotated[
+    Path | None,
+    typer.Option(
+        "--config",
+        metavar="FILE",
+        callback=_use_config,
+        is_eager=True,
+        help="TOML file with any of these options and [priors]. Flags win.",
+    ),
+]
