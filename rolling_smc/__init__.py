@@ -5,6 +5,8 @@ from typing import Any
 
 # Loaded on first use, so that the command line starts without numba and pandas.
 _HOMES = {
+    "BacktestResult": "evaluation.result",
+    "backtest": "evaluation.backtest",
     "CheckpointError": "errors",
     "InputError": "errors",
 }

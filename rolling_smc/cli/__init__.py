@@ -14,7 +14,7 @@ from rolling_smc.errors import InputError
 # Each is a module of this package with a function of the same name, in the order of --help.
 # The modules import numba, pandas and scipy inside that function, to keep --help quick.
 COMMANDS: list[str] = [
-    # "name",
+    "backtest",
 ]
 
 log = logging.getLogger("rolling_smc")

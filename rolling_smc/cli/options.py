@@ -1,7 +1,7 @@
 """The estimator's options and `--config`, for every command that builds an estimator.
 
 @estimator_options(without={"window"})
-def fit(settings: list[Settings], draws: int = 1000) -> None: ...
+def fit(context: typer.Context, settings: list[Settings], draws: int = 1000) -> None: ...
 """
 
 import functools
@@ -45,18 +45,22 @@ def estimator_options(without: Collection[str] = ()) -> Callable[[Command], Comm
     fields = [name for name in Settings.model_fields if name not in {"priors", *without}]
 
     def decorate(command: Command) -> Command:
+        declared = inspect.signature(command, eval_str=True).parameters
+
         @functools.wraps(command)
-        def with_settings(_context: typer.Context, config: Path | None, **given: Any) -> None:
+        def with_settings(context: typer.Context, config: Path | None, **given: Any) -> None:
             flags = {name: given.pop(name) for name in fields}
             chosen = {name: value for name, value in flags.items() if value is not None}
-            priors = _context.meta.get("priors", {})
+            priors = context.meta.get("priors", {})
+            if "context" in declared:
+                given["context"] = context
             command(settings=_settings_by_model({**chosen, "priors": priors}), **given)
 
-        parameters = [_keyword("_context", typer.Context)]
-        for parameter in inspect.signature(command, eval_str=True).parameters.values():
+        parameters = [_keyword("context", typer.Context)]
+        for parameter in declared.values():
             if parameter.name == "settings":
                 parameters += [*map(_flag, fields), _keyword("config", _ConfigFlag, None)]
-            else:
+            elif parameter.name != "context":
                 parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
         with_settings.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         with_settings.__annotations__ = {each.name: each.annotation for each in parameters}

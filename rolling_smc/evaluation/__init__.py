@@ -1,0 +1,1 @@
+"""Backtests: rolling models and baselines through history, and judging their forecasts."""

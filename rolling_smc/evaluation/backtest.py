@@ -1,0 +1,74 @@
+"""`backtest`, for Python."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rolling_smc.errors import InputError
+from rolling_smc.evaluation.jobs import Job, enter
+from rolling_smc.evaluation.result import BacktestResult, warn_of_stale_rows
+from rolling_smc.evaluation.series import as_measures, as_returns, check_usable
+from rolling_smc.evaluation.workers import Task, run_here
+from rolling_smc.settings import Settings
+
+log = logging.getLogger("rolling_smc")
+
+
+def backtest(
+    returns: Any,
+    model: Any = "sv-leverage",
+    *,
+    rv: Any = None,
+    baselines: str | Sequence[str] = (),
+    refit_every: int = 1,
+    allow_missing: bool = False,
+    **settings: Any,
+) -> BacktestResult:
+    """Roll a window through `returns`, forecasting at every step, and score the forecasts.
+
+    Args:
+        returns: An array or a Series, oldest first, in any units.
+        model: A name or a model object, or a list of them to compare and combine.
+        rv: Realized variances, for the models that need them.
+        baselines: Any of "ewma", "garch" and "gjr-t", to be fitted on the same windows.
+        refit_every: Rows between refits of the baselines.
+        allow_missing: Take NaN for a missing observation, and not for a mistake.
+        settings: The keywords of `RollingEstimator`, such as `window` and `seed`.
+
+    Raises:
+        InputError: If the data or the settings cannot be used.
+    """
+    series = as_returns(returns, allow_missing)
+    measures = None if rv is None else as_measures(rv, returns, series.index, allow_missing)
+    shared = Settings.checked(settings)
+    check_usable(series, shared.first_window)
+    forecasters = enter([(each, shared) for each in _listed(model)], baselines, refit_every)
+    in_need = [each.name for each in forecasters if each.needs_rv]
+    if in_need and rv is None:
+        raise InputError(f"{in_need[0]} needs realized variances: pass them as rv")
+    if rv is not None and not in_need:
+        log.warning("rv is not used, as only a model such as rsv takes it")
+
+    records = {}
+    for each in forecasters:
+        job = Job(str(series.name), each, series.to_numpy(), measures if each.needs_rv else None)
+        parts = []
+        for _, leg in run_here([Task(0, job, 0, lambda: None)], threads=shared.threads):
+            if leg.error:
+                raise leg.error
+            parts.append(leg.records)
+        records[each.name] = np.concatenate(parts)
+    warn_of_stale_rows(str(series.name), records[forecasters[0].name], series.index)
+    return BacktestResult(series, forecasters, records)
+
+
+def _listed(model: Any) -> list[Any]:
+    if isinstance(model, str):
+        model = [name.strip() for name in model.split(",") if name.strip()]
+    # A model object may itself be a named tuple.
+    models = list(model) if type(model) in (list, tuple) else [model]
+    if not models or any(each is None for each in models):
+        raise InputError("model is empty: name one, such as sv-leverage")
+    return models

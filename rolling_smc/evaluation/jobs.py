@@ -1,0 +1,167 @@
+"""One forecaster on one series, cut into legs that can run anywhere and give the same numbers."""
+
+import math
+import time
+from array import array
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rolling_smc.errors import InputError
+from rolling_smc.evaluation.baselines import Baseline, baseline_columns, baseline_names
+from rolling_smc.evaluation.combination import TAIL_WIDTH, tail_record
+from rolling_smc.settings import Settings
+
+MAX_LEG_ROWS = 20_000
+# A record is these two flags, the forecaster's columns, then its tail if it joins a mixture.
+READY, STALE, FLAGS = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    """A model or a baseline, as entered in a backtest."""
+
+    name: str
+    settings: Settings
+    columns: tuple[str, ...]
+    model: Any = None
+    """A name or a model object; None for a baseline."""
+    needs_rv: bool = False
+    observed: tuple[str, ...] = ()
+    methods: str = ""
+    keeps_tail: bool = False
+    refit_every: int = 1
+
+    @property
+    def is_baseline(self) -> bool:
+        return self.model is None
+
+    @property
+    def width(self) -> int:
+        return FLAGS + len(self.columns) + TAIL_WIDTH * self.keeps_tail
+
+
+@dataclass(frozen=True)
+class Job:
+    """A forecaster and its input, in which NaN is a missing value."""
+
+    symbol: str
+    forecaster: Forecaster
+    returns: np.ndarray
+    rv: np.ndarray | None = None
+
+    def part(self, start: int) -> "Job":
+        """As much of the input as a leg from `start` can use."""
+        rows = slice(start, start + MAX_LEG_ROWS)
+        return replace(
+            self, returns=self.returns[rows], rv=None if self.rv is None else self.rv[rows]
+        )
+
+
+@dataclass(frozen=True)
+class Leg:
+    """One record for each observation taken, and the state after the last, if it was asked for."""
+
+    records: np.ndarray
+    state: bytes | None = None
+    error: Exception | None = None
+
+
+def enter(
+    models: list[tuple[Any, Settings]], baselines: Any = (), refit_every: int = 1
+) -> list[Forecaster]:
+    """The forecasters of a run, models first. Refuses bad settings before any work is done."""
+    if not isinstance(refit_every, int) or refit_every < 1:
+        raise InputError(f"refit_every should be a whole number, at least 1 (got {refit_every!r})")
+    names = baseline_names(baselines)
+    entered = []
+    for model, settings in models:
+        estimator = _new_estimator(model, settings)
+        entered.append(
+            Forecaster(
+                estimator.model.name,
+                settings,
+                tuple(estimator.columns),
+                model,
+                estimator.model.needs_rv,
+                tuple(estimator.model.observed),
+                ", ".join(f"{method} {stage}" for stage, method in estimator.methods.items()),
+                keeps_tail=len(models) > 1,
+            )
+        )
+    shared = entered[0].settings
+    columns = baseline_columns(shared.levels)
+    entered += [Forecaster(name, shared, columns, refit_every=refit_every) for name in names]
+    if len({each.name for each in entered}) < len(entered):
+        listed = ", ".join(each.name for each in entered)
+        raise InputError(f"two forecasters share a name ({listed}): give each model its own")
+    return entered
+
+
+class Runner:
+    """A forecaster at work, from the start or from a saved state."""
+
+    def __init__(self, forecaster: Forecaster, state: bytes | None, threads: int | None) -> None:
+        self._forecaster = forecaster
+        self._blank = [math.nan] * (forecaster.width - FLAGS)
+        self._engine: Any
+        settings = forecaster.settings.model_copy(update={"threads": threads})
+        if forecaster.is_baseline:
+            self._engine = Baseline(forecaster.name, settings, forecaster.refit_every, state)
+        elif state is None:
+            self._engine = _new_estimator(forecaster.model, settings)
+        else:
+            from rolling_smc.estimator import RollingEstimator
+
+            self._engine = RollingEstimator.from_bytes(state, threads=threads)
+
+    def run(self, part: Job, seconds: float) -> Leg:
+        """Take observations until they or the time run out. An error ends the leg, rows kept."""
+        deadline = time.monotonic() + seconds
+        record = self._baseline_record if self._forecaster.is_baseline else self._model_record
+        measures = [None] * len(part.returns) if part.rv is None else _optional(part.rv)
+        records, error = array("d"), None
+        try:
+            for value, rv in zip(_optional(part.returns), measures, strict=True):
+                records.fromlist(record(value, rv))
+                if time.monotonic() > deadline:
+                    break
+        except Exception as raised:
+            error = raised
+        return Leg(np.frombuffer(records).reshape(-1, self._forecaster.width), error=error)
+
+    def to_bytes(self) -> bytes:
+        return self._engine.to_bytes()
+
+    def _model_record(self, value: float | None, rv: float | None) -> list[float]:
+        step = self._engine.update(value, rv=rv)
+        if not step.ready:
+            return [False, step.stale, *self._blank]
+        record = [True, step.stale, *self._engine.row().values()]
+        if self._forecaster.keeps_tail:
+            record += tail_record(self._engine.predictive())
+        return record
+
+    def _baseline_record(self, value: float | None, _: float | None) -> list[float]:
+        row = self._engine.update(value)
+        return [row is not None, False, *(row or self._blank)]
+
+
+def run_leg(part: Job, state: bytes | None, seconds: float, threads: int) -> Leg:
+    """A leg in a worker, which keeps nothing between calls, and so can be lost without harm."""
+    started = time.monotonic()
+    runner = Runner(part.forecaster, state, threads)
+    # A large state takes long to move, so its legs are longer.
+    leg = runner.run(part, max(seconds, 20 * (time.monotonic() - started) if state else 0))
+    return leg if leg.error else replace(leg, state=runner.to_bytes())
+
+
+def _new_estimator(model: Any, settings: Settings) -> Any:
+    from rolling_smc.estimator import RollingEstimator
+
+    return RollingEstimator(model, **settings.model_dump(exclude={"model"}))
+
+
+def _optional(values: np.ndarray) -> list[float | None]:
+    return [None if value != value else value for value in values.tolist()]

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from scipy import integrate, optimize
+
+from rolling_smc.evaluation.combination import combine, pool_weights, tail_record
+from tests.evaluation.laws import StudentLaw, forecasts_of
+
+LEVELS = (60, 95, 99, 99.99)
+
+
+def combined(laws, returns):
+    members = {name: forecasts_of(law, returns, LEVELS) for name, law in laws.items()}
+    tails = {name: np.tile(tail_record(law), (len(returns), 1)) for name, law in laws.items()}
+    return combine(members, tails, LEVELS)
+
+
+@pytest.mark.parametrize(
+    "other", [StudentLaw(4, 1.2), StudentLaw(200, 3.0), StudentLaw(8, 0.7, mean=0.3)]
+)
+def test_forecasts_and_scores_are_those_of_the_exact_mixture(other):
+    laws = {"a": StudentLaw(30, 1.0), "b": other}
+    rows = combined(laws, np.array([0.1, -2.0, 0.5]))
+    made, scored = rows.iloc[1], rows.iloc[2]
+
+    def density(x):
+        return sum(made[f"weight_{name}"] * law.pdf(x) for name, law in laws.items())
+
+    def cdf(x):
+        return sum(made[f"weight_{name}"] * law.cdf(x) for name, law in laws.items())
+
+    def moment(power, upper=np.inf):
+        return integrate.quad(lambda x: x**power * density(x), -np.inf, upper, epsrel=1e-6)[0]
+
+    assert made["vol"] ** 2 == pytest.approx(moment(2) - moment(1) ** 2, rel=1e-5)
+    assert scored["log_score"] == pytest.approx(np.log(density(0.5)))
+    assert scored["pit"] == pytest.approx(cdf(0.5))
+    for level in LEVELS:
+        tail = 1 - level / 100
+        quantile = optimize.brentq(lambda x, tail=tail: cdf(x) - tail, -100, 5)
+        assert made[f"var_{level:g}"] == pytest.approx(-quantile, rel=1e-3, abs=1e-4)
+        assert made[f"es_{level:g}"] == pytest.approx(-moment(1, quantile) / tail, rel=1e-3)
+
+
+def test_weights_are_discounted_scores_up_to_their_row():
+    scores = np.array([[np.nan, np.nan], [-1.0, -2.0], [np.nan, -9.0], [-3.0, -1.0]])
+    leads = np.array([0, 1, 0.99, 0.99**2 - 2])
+    assert pool_weights(scores)[:, 0] == pytest.approx(1 / (1 + np.exp(-leads)))
+
+
+def test_later_returns_change_no_earlier_row_and_the_true_law_takes_the_weight():
+    laws = {"true": StudentLaw(5, 1.0), "wide": StudentLaw(5, 2.0)}
+    returns = np.random.default_rng(0).standard_t(5, 200) * laws["true"].scale
+    whole = combined(laws, returns)
+    assert whole.iloc[:50].equals(combined(laws, returns[:50]))
+    assert whole["weight_true"].iloc[-1] > 0.99
