@@ -1,0 +1,132 @@
+"""How to reach a Kafka cluster, and which of its errors are worth waiting out."""
+
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from kafka import KafkaConsumer, KafkaProducer, TopicPartition, errors
+
+from connectors.errors import ReadError
+from connectors.stream import UnavailableError
+
+Result = TypeVar("Result")
+
+PATIENCE_SECONDS = 20.0
+CLIENT_DEFAULTS = {**KafkaProducer.DEFAULT_CONFIG, **KafkaConsumer.DEFAULT_CONFIG}
+RESERVED_OPTIONS = frozenset(
+    {
+        *("bootstrap_servers", "group_id", "transactional_id", "acks", "enable_idempotence"),
+        *("enable_auto_commit", "auto_offset_reset", "isolation_level"),
+        "partition_assignment_strategy",
+        *("key_deserializer", "value_deserializer", "key_serializer", "value_serializer"),
+    }
+)
+"""Delivery depends on these, so users cannot set them."""
+
+_OUR_DEFAULTS = {
+    "client_id": "rolling-smc",
+    "metrics_enabled": False,
+    "bootstrap_timeout_ms": 5000,
+    "reconnect_backoff_max_ms": 2000,
+    "metadata_max_age_ms": 10_000,
+    "max_block_ms": 15_000,
+    # How long a dead member keeps its partitions from the others.
+    "session_timeout_ms": 10_000,
+    "heartbeat_interval_ms": 1000,
+    # A partition that is resumed waits for the fetch in flight.
+    "fetch_max_wait_ms": 100,
+}
+_CURES = {
+    errors.AuthorizationError: "grant access to the topics, the group and the transactional ids",
+    errors.SaslAuthenticationFailedError: "check the SASL user and password",
+    errors.InvalidSessionTimeoutError: "set session_timeout_ms within the broker's limits",
+    errors.FencedInstanceIdError: "give each member its own group_instance_id",
+    errors.UnsupportedCodecError: "install the codecs with pip install '.[compression]'",
+    errors.KafkaConfigurationError: "check the client options",
+}
+
+
+@contextmanager
+def kafka_errors() -> Iterator[None]:
+    """Turn what waiting cannot cure into `ReadError`, and the rest into `UnavailableError`."""
+    try:
+        yield
+    except errors.KafkaError as error:
+        for kind, cure in _CURES.items():
+            if isinstance(error, kind):
+                raise ReadError(f"Kafka refused: {error}; {cure}") from None
+        raise UnavailableError(str(error)) from None
+
+
+def watched(action: Callable[[], Result], seconds: float = PATIENCE_SECONDS) -> Result:
+    """Run a client call that has no timeout of its own, and give up on it after `seconds`."""
+    outcome: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            with kafka_errors():
+                outcome.set_result(action())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="kafka-call", daemon=True).start()
+    try:
+        return outcome.result(seconds)
+    except TimeoutError:
+        raise UnavailableError(f"no answer from the broker in {seconds:g} s") from None
+
+
+@dataclass(frozen=True)
+class Cluster:
+    servers: str
+    options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    def consumer(self, group: str | None) -> KafkaConsumer:
+        return self._client(
+            KafkaConsumer,
+            group_id=group,
+            enable_auto_commit=False,
+            auto_offset_reset="earliest",
+            isolation_level="read_committed",
+        )
+
+    def producer(self, transactional_id: str | None = None) -> KafkaProducer:
+        return self._client(KafkaProducer, transactional_id=transactional_id)
+
+    def committed(self, group: str, partition: TopicPartition) -> int | None:
+        return self._ask(group, lambda consumer, wait: consumer.committed(partition, False, wait))
+
+    def bounds(self, partition: TopicPartition) -> tuple[int, int]:
+        def both(consumer: KafkaConsumer, wait: float) -> tuple[int, int]:
+            first = consumer.beginning_offsets([partition], wait)
+            return first[partition], consumer.end_offsets([partition], wait)[partition]
+
+        return self._ask(None, both)
+
+    def _ask(self, group: str | None, question: Callable[[KafkaConsumer, float], Result]) -> Result:
+        # A consumer of its own, because a group's member belongs to the thread that polls it.
+        consumer = self.consumer(group)
+        try:
+            return watched(lambda: question(consumer, 500 * PATIENCE_SECONDS))
+        finally:
+            consumer.close(autocommit=False, timeout_ms=1000)
+
+    def _client(self, kind: Any, **fixed: Any) -> Any:
+        options = {**_OUR_DEFAULTS, **self.options}
+        options = {key: value for key, value in options.items() if key in kind.DEFAULT_CONFIG}
+        servers = [server.strip() for server in self.servers.split(",")]
+        # Built in two steps, because a client that fails to start leaves its I/O thread running.
+        client = kind.__new__(kind)
+        try:
+            with kafka_errors():
+                client.__init__(bootstrap_servers=servers, **options, **fixed)
+        except (ValueError, TypeError, RuntimeError) as error:
+            raise ReadError(f"the Kafka client cannot start: {error}") from None
+        except UnavailableError:
+            if hasattr(client, "_client"):
+                client._client.close()
+            raise
+        return client

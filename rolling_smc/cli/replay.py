@@ -1,0 +1,116 @@
+"""`rolling-smc replay`: feed a history to the daemon."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+import time
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rolling_smc.cli import reading
+from rolling_smc.cli.options import _read_toml
+from rolling_smc.cli.serve import check_rate
+from rolling_smc.errors import InputError
+
+if TYPE_CHECKING:
+    from rolling_smc.service.config import Config
+
+BLOCK_MESSAGES = 2000
+
+log = logging.getLogger("rolling_smc")
+
+Blocks = Iterator[list[tuple[str, bytes]]]
+
+
+def replay(
+    context: typer.Context,
+    file: reading.File = None,
+    config: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The daemon's TOML file. Default: print JSON lines."),
+    ] = None,
+    rate: Annotated[
+        float | None, typer.Option(metavar="N", help="Messages a second. Default: all at once.")
+    ] = None,
+    symbol: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Send a single series under this name.")
+    ] = None,
+    example: reading.Example = None,
+    column: reading.Column = None,
+    kind: reading.Kind = None,
+    rv: reading.Rv = None,
+    symbols: reading.Symbols = None,
+    start: reading.Start = None,
+    end: reading.End = None,
+    bar: reading.Bar = None,
+    time_column: reading.TimeColumn = None,
+    date_format: reading.DateFormat = None,
+    timezone: reading.Timezone = None,
+    decimal: reading.Decimal = None,
+    encoding: reading.Encoding = None,
+    table: reading.Table = None,
+    skip_bad_rows: reading.SkipBadRows = False,
+) -> None:
+    """Send a history to the daemon's input topic, or print it as JSON lines for `serve`."""
+    from rolling_smc.service.loading import load_config
+    from rolling_smc.service.playback import history_messages, renamed
+
+    check_rate(rate)
+    loaded = load_config({} if config is None else _read_toml(config), os.environ)
+    if loaded.source.kind == "csv":
+        raise InputError('replay feeds a source.kind of "kafka" or "stdin", not "csv"')
+    history = reading.read_input(context.params, want_rv=rv is not None or _needs_rv(loaded))
+    for name, problem in history.failures.items():
+        log.warning("%s is left out: %s", name, problem)
+    if symbol is not None:
+        history = renamed(history, symbol)
+    source = loaded.source
+    blocks = _paced(history_messages(history, source.fields.keys(), source.date_format), rate)
+    if source.topic is None:
+        _print(blocks)
+    else:
+        log.info("Sent %d messages to %s.", _produce(blocks, loaded, source.topic), source.topic)
+
+
+def _needs_rv(config: Config) -> bool:
+    from rolling_smc.estimator import RollingEstimator
+
+    return RollingEstimator(**config.estimator.model_dump()).model.needs_rv
+
+
+def _paced(messages: Iterator[tuple[str, bytes]], rate: float | None) -> Blocks:
+    size = BLOCK_MESSAGES if rate is None else max(1, min(BLOCK_MESSAGES, round(rate / 50)))
+    due = time.monotonic()
+    while block := list(islice(messages, size)):
+        time.sleep(max(0.0, due - time.monotonic()))
+        yield block
+        due += 0 if rate is None else len(block) / rate
+
+
+def _print(blocks: Blocks) -> None:
+    for block in blocks:
+        sys.stdout.write("".join(data.decode() + "\n" for _, data in block))
+        sys.stdout.flush()
+
+
+def _produce(blocks: Blocks, config: Config, topic: str) -> int:
+    from connectors.kafka_sink import KafkaWriter, Message
+
+    writer, sent = KafkaWriter(config.source_cluster), 0
+    try:
+        writer.connect([topic])
+        for block in blocks:
+            writer.send([Message(topic, symbol.encode(), data) for symbol, data in block])
+            sent += len(block)
+    except OSError as error:
+        servers = config.source.bootstrap_servers
+        raise OSError(f"Kafka at {servers} failed after {sent} messages: {error}") from None
+    finally:
+        writer.close()
+    return sent

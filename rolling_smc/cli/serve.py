@@ -1,0 +1,86 @@
+"""`rolling-smc serve`: the daemon."""
+
+from __future__ import annotations
+
+import logging
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from rolling_smc.cli.options import _read_toml
+from rolling_smc.errors import InputError
+
+if TYPE_CHECKING:
+    from connectors.stream import Feed
+    from rolling_smc.service.config import Config
+
+EXAMPLE_RATE = 5.0
+
+log = logging.getLogger("rolling_smc")
+
+
+def serve(
+    config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The daemon's TOML file.")
+    ] = None,
+    check: Annotated[
+        bool, typer.Option("--check", help="Validate the configuration and exit.")
+    ] = False,
+    example: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Play real prices as a live feed: sp500 or nasdaq."),
+    ] = None,
+    rate: Annotated[
+        float | None,
+        typer.Option(metavar="N", help="Prices a second from --example. Default: 5."),
+    ] = None,
+) -> None:
+    """Forecast live, from Kafka, a growing CSV file or standard input.
+
+    With no --config, it reads JSON lines such as {"symbol": "SPX", "time": "2020-03-16", "price":
+    2386.13} and prints forecasts. ROLLING_SMC_TABLE__KEY in the environment overrides table.key.
+    """
+    from rolling_smc.service import daemon
+    from rolling_smc.service.loading import load_config
+    from rolling_smc.service.logs import configure_logging
+    from rolling_smc.service.workers import WorkerError
+
+    tables: dict[str, Any] = {} if config is None else _read_toml(config)
+    if example is not None:
+        tables = {"metrics": {}, "service": {"workers": 1}, **tables, "source": {}}
+    elif rate is not None:
+        raise InputError("--rate paces --example: give both, or use `rolling-smc replay`")
+    check_rate(rate)
+    loaded = load_config(tables, os.environ)
+    if check:
+        daemon.check(loaded)
+        print(f"The configuration is valid: {loaded.source.kind} to {loaded.sink.kind}.")
+        return
+    configure_logging(loaded.log)
+    feed = None if example is None else _example_feed(example, loaded, rate or EXAMPLE_RATE)
+    if feed is None and loaded.source.kind == "stdin" and os.isatty(0):
+        log.info("reading JSON lines from the terminal; for a demonstration, add --example sp500")
+    service = daemon.Daemon(loaded, feed)
+    service.stop_on_signals()
+    try:
+        service.run()
+    except WorkerError as error:
+        log.error("%s", error)
+        raise typer.Exit(1) from None
+
+
+def check_rate(rate: float | None) -> None:
+    if rate is not None and not 0 < rate <= 1e6:
+        raise InputError(f"--rate should be above 0 and at most a million (got {rate})")
+
+
+def _example_feed(name: str, config: Config, rate: float) -> Feed:
+    from connectors.examples import example_history
+    from connectors.jsonl import PacedFeed, json_decoder
+    from rolling_smc.service.playback import history_messages
+
+    keys = config.source.fields.keys()
+    messages = (data for _, data in history_messages(example_history(name), keys))
+    return PacedFeed(messages, json_decoder(keys), config.estimator.first_window + 1, rate)

@@ -1,0 +1,1 @@
+"""The daemon: prices in, forecasts out, exactly once. Its interface is `rolling-smc serve`."""

@@ -1,0 +1,312 @@
+"""The daemon's configuration: its tables, their defaults, and how they must fit together."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from connectors.bars import bar_length
+from connectors.kafka_client import CLIENT_DEFAULTS, RESERVED_OPTIONS, Cluster
+from rolling_smc.errors import InputError
+from rolling_smc.settings import Settings
+
+MAX_DEFAULT_WORKERS = 8
+_USUAL_HEADINGS = {
+    "symbol": ("symbol", "ticker"),
+    "time": ("time", "timestamp", "datetime", "date"),
+    "price": ("price", "adj close", "adj_close", "close", "last"),
+    "return": ("return", "returns"),
+    "rv": ("rv",),
+}
+
+
+def _topic(name: str) -> str:
+    legal = name.isascii() and all(each.isalnum() or each in "._-" for each in name)
+    if not legal or not name.strip(".") or len(name) > 249:
+        raise ValueError("should be letters, digits, dots, dashes and underscores")
+    return name
+
+
+def _bar(length: str) -> str:
+    bar_length(length)
+    return length
+
+
+def _servers(listed: str) -> str:
+    for server in listed.split(","):
+        host, _, port = server.strip().rpartition(":")
+        if not host or "/" in host or not port.isdecimal() or not 0 < int(port) < 65536:
+            raise ValueError("should be HOST:PORT, or several with commas between")
+    return listed
+
+
+Text = Annotated[str, Field(min_length=1)]
+Topic = Annotated[str, AfterValidator(_topic)]
+BarLength = Annotated[str, AfterValidator(_bar)]
+Servers = Annotated[str, AfterValidator(_servers)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class FieldNames(Table):
+    """What the feed calls each field, if not by our name."""
+
+    symbol: Text | None = None
+    time: Text | None = None
+    price: Text | None = None
+    return_: Text | None = Field(None, alias="return")
+    rv: Text | None = None
+
+    def keys(self) -> dict[str, str]:
+        return {field: choices[0] for field, choices in self.headings().items()}
+
+    def headings(self) -> dict[str, tuple[str, ...]]:
+        given = self.model_dump(by_alias=True, exclude_none=True)
+        names = _USUAL_HEADINGS | {field: (name,) for field, name in given.items()}
+        if "return" in given and "price" not in given:
+            del names["price"]
+        return names
+
+
+class HistoryFile(Table):
+    """A file to warm up from, and the reader's options for it."""
+
+    path: Path
+    column: str | None = None
+    kind: Literal["prices", "returns"] | None = None
+    rv: str | None = None
+    start: str | None = None
+    date_format: str | None = None
+    timezone: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_path(cls, value: Any) -> Any:
+        return {"path": value} if isinstance(value, str) else value
+
+
+class _Endpoint(Table):
+    kind: str
+    bootstrap_servers: Servers | None = None
+    topic: Topic | None = None
+    client: dict[str, Any] = Field({}, repr=False)
+    path: Path | None = None
+
+    @field_validator("bootstrap_servers", mode="before")
+    @classmethod
+    def _from_list(cls, value: Any) -> Any:
+        return ",".join(map(str, value)) if isinstance(value, list) else value
+
+    @field_validator("client")
+    @classmethod
+    def _client_options(cls, given: dict[str, Any]) -> dict[str, Any]:
+        # Files come last, so that a mounted secret wins over a value left in the TOML.
+        ordered = sorted(given.items(), key=lambda option: option[0].endswith("_file"))
+        return dict(_client_option(key, value) for key, value in ordered)
+
+    def _require(self, table: str, needed: Mapping[str, list[str]], only: dict[str, str]) -> None:
+        for key in needed.get(self.kind, []):
+            if getattr(self, key) is None:
+                raise InputError(f'{table}.{key} is needed when {table}.kind is "{self.kind}"')
+        only = dict.fromkeys(("bootstrap_servers", "topic", "client"), "kafka") | only
+        for key in sorted(self.model_fields_set & only.keys()):
+            if only[key] != self.kind:
+                raise InputError(f'{table}.{key} applies only when {table}.kind is "{only[key]}"')
+
+
+class Source(_Endpoint):
+    kind: Literal["kafka", "csv", "stdin"] = "stdin"
+    group: Annotated[str, Field(min_length=1, max_length=100)] = "rolling-smc"
+    follow: bool = True
+    symbol: Text | None = None
+    fields: FieldNames = FieldNames()
+    date_format: Text | None = None
+    bar: BarLength | None = None
+    history: HistoryFile | None = None
+
+
+class Sink(_Endpoint):
+    kind: Literal["kafka", "csv", "stdout"] = "stdout"
+    delivery: Literal["exactly-once", "at-least-once"] = "exactly-once"
+
+
+class DeadLetters(Table):
+    topic: Topic | None = None
+    path: Path | None = None
+
+
+class State(Table):
+    directory: Path | None = None
+    checkpoint_seconds: float = Field(300, gt=0)
+
+
+class Limits(Table):
+    max_symbols: int = Field(500, ge=1)
+    max_message_bytes: int = Field(65_536, ge=256, le=16 << 20)
+    max_future_seconds: float = Field(3600, ge=0)
+
+
+class Monitoring(Table):
+    host: Text = "127.0.0.1"
+    port: int = Field(9464, ge=0, le=65535)
+    per_symbol: bool = True
+
+
+class Service(Table):
+    workers: int | None = Field(None, ge=1, le=1024)
+    stuck_seconds: float = Field(300, ge=2)
+
+
+class Log(Table):
+    format: Literal["text", "json"] = "text"
+    level: Literal["debug", "info", "warning", "error"] = "info"
+
+
+class SymbolOverrides(Table):
+    """Any key of [estimator] may stand beside these."""
+
+    model_config = ConfigDict(extra="allow")
+
+    bar: BarLength | Literal["none"] | None = None
+    history: HistoryFile | None = None
+
+
+class Plan(NamedTuple):
+    """How one symbol is treated."""
+
+    settings: Settings
+    bar: str | None = None
+    history: HistoryFile | None = None
+
+
+class Plans(NamedTuple):
+    usual: Plan
+    by_symbol: dict[str, Plan]
+
+    def of(self, symbol: str) -> Plan:
+        return self.by_symbol.get(symbol, self.usual)
+
+
+class Config(Table):
+    estimator: Settings = Settings()
+    symbols: dict[str, SymbolOverrides] = {}
+    source: Source = Source()
+    sink: Sink = Sink()
+    dead_letters: DeadLetters = DeadLetters()
+    state: State = State()
+    limits: Limits = Limits()
+    metrics: Monitoring | None = None
+    service: Service = Service()
+    log: Log = Log()
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        source, sink, letters = self.source, self.sink, self.dead_letters
+        source._require(
+            "source",
+            {"kafka": ["bootstrap_servers", "topic"], "csv": ["path"]},
+            {"group": "kafka", "path": "csv", "follow": "csv"},
+        )
+        servers = [] if source.kind == "kafka" else ["bootstrap_servers"]
+        sink._require(
+            "sink",
+            {"kafka": [*servers, "topic"], "csv": ["path"]},
+            {"delivery": "kafka", "path": "csv"},
+        )
+        if source.kind == "kafka" and self.transactional and not self._one_cluster:
+            raise InputError(
+                "sink.bootstrap_servers differs from the source's, and a transaction cannot span "
+                'clusters: remove it, or set sink.delivery = "at-least-once"'
+            )
+        if letters.topic and (letters.path or sink.kind != "kafka"):
+            raise InputError("dead_letters.topic needs a Kafka sink, and no dead_letters.path")
+        topics = [source.topic if self._one_cluster else None, sink.topic, letters.topic]
+        paths = [path and path.resolve() for path in (source.path, sink.path, letters.path)]
+        for key, places in (("topic", topics), ("path", paths)):
+            if any(place and places.count(place) > 1 for place in places):
+                raise InputError(f"source.{key}, sink.{key} and dead_letters.{key} must all differ")
+        self.plans()
+        return self
+
+    def plans(self) -> Plans:
+        usual = Plan(self.estimator, self.source.bar, self.source.history)
+        by_symbol = {}
+        for symbol, own in self.symbols.items():
+            try:
+                settings = Settings.checked(self.estimator.model_dump() | (own.model_extra or {}))
+            except InputError as error:
+                raise InputError(f"symbols.{symbol}.{error}") from None
+            bar = None if own.bar == "none" else own.bar or usual.bar
+            by_symbol[symbol] = Plan(settings, bar, own.history or usual.history)
+        return Plans(usual, by_symbol)
+
+    @property
+    def transactional(self) -> bool:
+        return self.sink.kind == "kafka" and self.sink.delivery == "exactly-once"
+
+    @property
+    def state_directory(self) -> Path | None:
+        """A plain pipeline keeps no state unless it is asked to."""
+        plain = self.source.kind != "kafka" and self.sink.kind == "stdout"
+        return self.state.directory or (None if plain else Path("state"))
+
+    @property
+    def workers(self) -> int:
+        affinity = getattr(os, "sched_getaffinity", None)
+        cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+        return self.service.workers or min(cores, MAX_DEFAULT_WORKERS)
+
+    @property
+    def source_cluster(self) -> Cluster:
+        return Cluster(str(self.source.bootstrap_servers), self.source.client)
+
+    @property
+    def sink_cluster(self) -> Cluster:
+        if self._one_cluster:
+            return Cluster(self.source_cluster.servers, self.source.client | self.sink.client)
+        return Cluster(str(self.sink.bootstrap_servers), self.sink.client)
+
+    @property
+    def _one_cluster(self) -> bool:
+        return self.sink.bootstrap_servers in (None, self.source.bootstrap_servers)
+
+
+def _client_option(key: str, value: Any) -> tuple[str, Any]:
+    """Check one of the Kafka client's options. No message may hold the value: it can be secret."""
+    name = key.removesuffix("_file")
+    if name not in CLIENT_DEFAULTS:
+        raise ValueError(f"{key} is not an option of the Kafka client")
+    if name in RESERVED_OPTIONS:
+        raise ValueError(f"{key} is set by the daemon, as delivery depends on it")
+    if name != key:
+        try:
+            value = Path(str(value)).read_text(encoding="utf-8").rstrip("\r\n")
+        except (OSError, ValueError):
+            raise ValueError(f"{key} does not name a readable text file") from None
+    text, default = str(value), CLIENT_DEFAULTS[name]
+    if name == "api_version":
+        if not text.replace(".", "").isdecimal():
+            raise ValueError('api_version should be like "2.8"')
+        return name, tuple(int(part) for part in text.split(".") if part)
+    if isinstance(default, bool):
+        if text.lower() not in ("true", "false"):
+            raise ValueError(f"{key} should be true or false")
+        return name, text.lower() == "true"
+    if isinstance(default, int | float) or name.endswith("_bytes"):
+        if not text.isdecimal():
+            raise ValueError(f"{key} should be a whole number")
+        return name, int(text)
+    if not (default is None or isinstance(default, str)) or isinstance(value, dict | list):
+        raise ValueError(f"{key} takes a Python object, which a configuration cannot give")
+    if name.endswith("file") and not Path(text).is_file():
+        raise ValueError(f"{key} does not name a file")
+    protocols = ("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL")
+    if name == "security_protocol" and text not in protocols:
+        raise ValueError(f"{key} should be one of {', '.join(protocols)}")
+    return name, text

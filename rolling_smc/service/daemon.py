@@ -1,0 +1,174 @@
+"""The daemon: a thread for each partition, workers for the estimators, and a watch over both."""
+
+import logging
+import signal
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import wait
+from contextlib import ExitStack
+
+from connectors.stream import Feed
+from rolling_smc.service.config import Config
+from rolling_smc.service.endpoints import serving
+from rolling_smc.service.metrics import Metrics, PartitionStatus, Status
+from rolling_smc.service.partition import Partition
+from rolling_smc.service.wiring import Wiring, check_places
+from rolling_smc.service.workers import WorkerError, Workers
+
+WATCH_SECONDS = 0.05
+# After a failure the other partitions get this long to save.
+FAILURE_GRACE_SECONDS = 30.0
+
+log = logging.getLogger(__name__)
+
+
+def check(config: Config) -> None:
+    """Raise what a start would raise about files, models and histories. No broker is asked."""
+    from rolling_smc.service.desk import Desk
+
+    check_places(config)
+    Desk(config.plans(), as_csv=False, beat=lambda: None)
+
+
+class Daemon:
+    """`feed`, if given, takes the place of the configured source."""
+
+    def __init__(self, config: Config, feed: Feed | None = None) -> None:
+        self._config, self._given_feed = config, feed
+        self._stopping = False
+        self._failure: BaseException | None = None
+        self._running: dict[Partition, threading.Thread] = {}
+        self._admission = threading.Lock()
+        self._wiring: Wiring | None = None
+        self._workers: Workers | None = None
+        per_symbol = config.metrics is not None and config.metrics.per_symbol
+        self._metrics = Metrics(config.plans(), per_symbol, self.status)
+
+    def stop(self) -> None:
+        """Ask `run` to finish the batches in hand, save and return. Safe in a signal handler."""
+        self._stopping = True
+
+    def stop_on_signals(self) -> None:
+        def handle(number: int, _: object) -> None:
+            self.stop()
+            signal.signal(number, signal.SIG_DFL if number == signal.SIGINT else signal.SIG_IGN)
+
+        signal.signal(signal.SIGTERM, handle)
+        signal.signal(signal.SIGINT, handle)
+
+    def run(self) -> None:
+        """Serve until the input ends or `stop` is called."""
+        config = self._config
+        check_places(config)
+        with ExitStack() as cleanup:
+            if config.metrics is not None:
+                cleanup.enter_context(serving(config.metrics, self._metrics.registry, self.status))
+            self._workers = Workers(config.plans(), config.sink.kind == "csv", config.workers)
+            cleanup.callback(self._workers.close)
+            header = self._workers.started[0].submit("csv_header")
+            while not wait([header], WATCH_SECONDS).done:
+                if self._stopping:
+                    return
+            self._serve(Wiring(config, header.result(), cleanup), self._workers)
+        if self._failure is not None and not isinstance(self._failure, BrokenPipeError):
+            raise self._failure
+
+    def status(self) -> Status:
+        partitions, wiring = list(self._running), self._wiring
+        member = None if wiring is None else wiring.member
+        signs = {f"partition {each.feed.name}": each.alive_at for each in partitions}
+        for number, worker in enumerate(self._workers.started if self._workers else []):
+            if (since := worker.busy_since) is not None:
+                signs[f"worker {number}"] = since
+        if member is not None:
+            signs["the Kafka consumer"] = member.alive_at
+        deadline = time.monotonic() - self._config.service.stuck_seconds
+        stuck = ", ".join(name for name, sign in signs.items() if sign < deadline)
+        behind = ", ".join(each.feed.name for each in partitions if not each.ready)
+        reasons = {
+            "stopping": self._stopping,
+            "starting": wiring is None or not (member or partitions),
+            "waiting for the broker": member is not None and not member.connected,
+            "waiting for partitions": member is not None and not member.joined,
+            f"recovering or waiting to deliver: {behind}": bool(behind),
+        }
+        return Status(
+            stuck and f"no progress from {stuck}",
+            next((reason for reason, applies in reasons.items() if applies), ""),
+            None if member is None else member.connected,
+            [
+                PartitionStatus(
+                    each.feed.name,
+                    len(each.book.placed),
+                    each.feed.lag(),
+                    each.observed_at,
+                    each.saved_at,
+                )
+                for each in partitions
+            ],
+        )
+
+    def _serve(self, wiring: Wiring, workers: Workers) -> None:
+        self._wiring, member = wiring, wiring.member
+
+        def adopt(feed: Feed) -> None:
+            self._adopt(feed, wiring, workers)
+
+        if member is None:
+            adopt(self._given_feed or wiring.single_feed())
+        else:
+            polling = self._spawn("consumer", lambda: member.run(adopt))
+        log.info("serving %s to %s", self._source_name(), self._config.sink.kind)
+        while not self._stopping and (member is not None or self._running):
+            time.sleep(WATCH_SECONDS)
+            if any(worker.has_died() for worker in workers.started):
+                self._fail(WorkerError("a worker process died, perhaps for lack of memory"))
+        with self._admission:
+            self._stopping, running = True, self._running.copy()
+        for partition in running:
+            partition.feed.close()
+        # Partitions are saved before the group is left, so that their next owner finds them.
+        for thread in running.values():
+            thread.join(None if self._failure is None else FAILURE_GRACE_SECONDS)
+        if member is not None:
+            member.leave()
+            polling.join(10.0)
+        log.info("stopped")
+
+    def _source_name(self) -> str:
+        return self._given_feed.name if self._given_feed else self._config.source.kind
+
+    def _adopt(self, feed: Feed, wiring: Wiring, workers: Workers) -> None:
+        store = wiring.store(feed)
+        outlet = wiring.outlet(feed, store)
+        partition = Partition(
+            feed, outlet, store, wiring.letter_file, self._config, workers, self._metrics
+        )
+
+        def run() -> None:
+            try:
+                partition.run()
+            except Exception as error:
+                self._fail(error)
+            with self._admission:
+                del self._running[partition]
+
+        with self._admission:
+            if not self._stopping:
+                self._running[partition] = self._spawn(feed.name, run)
+
+    def _spawn(self, name: str, work: Callable[[], None]) -> threading.Thread:
+        def guarded() -> None:
+            try:
+                work()
+            except Exception as error:
+                self._fail(error)
+
+        thread = threading.Thread(target=guarded, name=name, daemon=True)
+        thread.start()
+        return thread
+
+    def _fail(self, error: BaseException) -> None:
+        self._failure = self._failure or error
+        self.stop()

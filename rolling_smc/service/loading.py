@@ -1,0 +1,53 @@
+"""A configuration from its TOML tables and the environment."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from typing import Any
+
+from pydantic import ValidationError
+
+from rolling_smc.errors import InputError
+from rolling_smc.service.config import Config
+
+PREFIX = "ROLLING_SMC_"
+SEPARATOR = "__"
+
+
+def load_config(tables: Mapping[str, Any], environment: Mapping[str, str]) -> Config:
+    """`ROLLING_SMC_SOURCE__TOPIC` overrides `source.topic`, and so on for every key."""
+    values = deepcopy(dict(tables))
+    if "priors" in values and isinstance(values.setdefault("estimator", {}), dict):
+        values["estimator"].setdefault("priors", values.pop("priors"))
+    for variable, value in sorted(environment.items()):
+        if variable.startswith(PREFIX) and SEPARATOR in variable:
+            _override(values, variable, value)
+    try:
+        return Config.model_validate(values)
+    except ValidationError as error:
+        raise InputError("; ".join(map(_describe, error.errors()))) from None
+
+
+def _override(values: dict[str, Any], variable: str, value: str) -> None:
+    spelt = variable.removeprefix(PREFIX).split(SEPARATOR)
+    keys = [part.lower() for part in spelt]
+    if keys[0] == "symbols":
+        keys[1] = spelt[1]
+    for key in keys[:-1]:
+        values = values.setdefault(key, {})
+        if not isinstance(values, dict):
+            raise InputError(f"{variable} cannot apply, as {key} is not a table")
+    values[keys[-1]] = value
+
+
+def _describe(problem: Mapping[str, Any]) -> str:
+    # A union adds the name of each alternative to the location.
+    key = ".".join(part for part in problem["loc"] if isinstance(part, str) and "[" not in part)
+    if problem["type"] == "extra_forbidden":
+        return f"{key} is not a setting"
+    if problem["type"] in ("model_type", "dict_type"):
+        return f"{key} should be a table, written [{key}]"
+    reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    # A whole table could hold a password, and so could a mistyped server address.
+    if not isinstance(problem["input"], dict) and not key.endswith("servers"):
+        reason += f" (got {problem['input']!r})"
+    return f"{key}: {reason}" if key else reason

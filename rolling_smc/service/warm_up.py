@@ -1,0 +1,60 @@
+"""Starting a symbol from a history file."""
+
+import logging
+from typing import NamedTuple
+
+import pandas as pd
+
+from connectors.errors import ReadError
+from connectors.forecast_writer import holds_dates
+from connectors.gaps import DAY, STEPS_REMEMBERED
+from connectors.history import ReadOptions, read_history
+from rolling_smc.errors import InputError
+from rolling_smc.service.config import HistoryFile
+
+log = logging.getLogger(__name__)
+
+
+class Past(NamedTuple):
+    """A history's rows, and the (time, price) of the last few."""
+
+    frame: pd.DataFrame
+    last_prices: list[tuple[int, float | None]]
+
+
+class Archive:
+    """A history file, read once."""
+
+    def __init__(self, file: HistoryFile, bar: str | None, want_rv: bool) -> None:
+        options = ReadOptions(**file.model_dump(exclude={"path"}), bar=bar, want_rv=want_rv)
+        try:
+            self._history = read_history(file.path, options)
+        except ReadError as error:
+            raise InputError(f"history: {error}") from None
+        if not all(isinstance(f.index, pd.DatetimeIndex) for f in self._history.series.values()):
+            raise InputError(f"history: {file.path} needs a column of dates or times")
+
+    def before(self, symbol: str, time: int, span: int | None, alone: bool) -> Past | None:
+        """The rows before a symbol's first message: the file may grow, and these stay the same.
+
+        A file that the symbol has to itself (`alone`) may give its series any name.
+        """
+        series = self._history.series
+        name = next(iter(series)) if alone and len(series) == 1 else symbol
+        if name not in series:
+            problem = self._history.failures.get(name, "it is not in the history file")
+            log.warning("%s starts without history: %s", symbol, problem)
+            return None
+        frame = series[name]
+        times = frame.index.as_unit("ns").asi8
+        if holds_dates(frame.index):
+            time -= time % DAY
+        elif span is not None:
+            time -= time % span - 1  # A bar is dated by its end.
+        count = int(times.searchsorted(time))
+        if count == 0:
+            return None
+        frame = frame.iloc[:count]
+        prices = frame["price"].tolist() if "price" in frame else [None] * count
+        rows = list(zip(times[:count].tolist(), prices, strict=True))
+        return Past(frame, rows[-STEPS_REMEMBERED - 1 :])

@@ -1,0 +1,127 @@
+"""From a configuration to its feeds, outlets and places on disk."""
+
+import os
+import sys
+import uuid
+from contextlib import ExitStack
+from pathlib import Path
+from urllib.parse import quote
+
+from kafka import TopicPartition
+
+from connectors.follow import FollowedFile
+from connectors.jsonl import PipeFeed, json_decoder
+from connectors.kafka_source import GroupMember, PartitionFeed
+from connectors.stream import Feed
+from rolling_smc.errors import InputError
+from rolling_smc.service.config import Config
+from rolling_smc.service.disk import replacing, try_lock
+from rolling_smc.service.outlets import (
+    AtLeastOnceOutlet,
+    FileOutlet,
+    ForecastFile,
+    Ledger,
+    Outlet,
+    Topics,
+    TransactionalOutlet,
+)
+from rolling_smc.service.store import Store
+
+
+def check_places(config: Config) -> None:
+    """Refuse files and folders that could not be used, without creating any."""
+    source = config.source
+    if source.path is not None:
+        awaited = source.follow and not source.path.exists() and source.path.parent.is_dir()
+        if not awaited and not (source.path.is_file() and os.access(source.path, os.R_OK)):
+            raise InputError(f"source.path: {source.path} is not a readable file")
+    for key, path in (("sink", config.sink.path), ("dead_letters", config.dead_letters.path)):
+        if path is not None:
+            _check_writable(f"{key}.path", path, folder=False)
+    if config.state_directory is not None:
+        _check_writable("state.directory", config.state_directory, folder=True)
+
+
+def _check_writable(key: str, path: Path, folder: bool) -> None:
+    nearest = next(each for each in (path, *path.absolute().parents) if each.exists())
+    wants_folder = folder or nearest != path
+    if not (nearest.is_dir() if wants_folder else nearest.is_file()):
+        raise InputError(f"{key}: {nearest} is not a {'folder' if wants_folder else 'file'}")
+    if not os.access(nearest, os.W_OK):
+        raise InputError(f"{key}: {nearest} is not writable")
+
+
+class Wiring:
+    def __init__(self, config: Config, csv_header: bytes, cleanup: ExitStack) -> None:
+        self._config = config
+        self._state = state = config.state_directory
+        source, sink = config.source, config.sink
+        self._decode = json_decoder(source.fields.keys())
+        self.letter_file = config.dead_letters.path
+        if state is not None:
+            state.mkdir(parents=True, exist_ok=True)
+            if self.letter_file is None and config.dead_letters.topic is None:
+                self.letter_file = state / "dead-letters.jsonl"
+            if source.kind != "kafka" or sink.kind == "csv":
+                cleanup.enter_context(try_lock(state / "daemon.lock") or _in_use(state))
+        for path in filter(None, (sink.path, self.letter_file)):
+            path.parent.mkdir(parents=True, exist_ok=True)
+
+        self._topics = self._file = self.member = None
+        if sink.topic is not None:
+            self._topics = Topics(config.sink_cluster, sink.topic, config.dead_letters.topic)
+        if sink.path is not None and state is not None:
+            self._file = ForecastFile(sink.path, csv_header, Ledger(state / "sink.json"))
+        if source.topic is not None:
+            self.member = GroupMember(
+                config.source_cluster,
+                source.topic,
+                source.group,
+                self._decode,
+                config.limits.max_message_bytes,
+                commit_offsets=not config.transactional,
+            )
+
+    def single_feed(self) -> Feed:
+        """The feed of a source that has no partitions."""
+        source, limit = self._config.source, self._config.limits.max_message_bytes
+        if source.path is None:
+            return PipeFeed(sys.stdin.fileno(), self._decode, limit)
+        symbol = source.symbol or source.path.name.partition(".")[0]
+        return FollowedFile(source.path, source.follow, source.fields.headings(), symbol, limit)
+
+    def store(self, feed: Feed) -> Store | None:
+        return None if self._state is None else Store(self._state / self._label(feed))
+
+    def outlet(self, feed: Feed, store: Store | None) -> Outlet:
+        if self._file is not None:
+            return FileOutlet(self._file, self._label(feed))
+        if store is None:
+            return AtLeastOnceOutlet(self._topics, None)
+        if self._topics is None or not self._config.transactional:
+            return AtLeastOnceOutlet(self._topics, Ledger(store.directory / "sent.json"))
+        if isinstance(feed, PartitionFeed) and (member := self.member) is not None:
+            return TransactionalOutlet(self._topics, member.group, feed.partition, member.metadata)
+        # A file's position rides in the transaction as the offset of a group with no members.
+        group = _private_group(store.directory / "group")
+        partition = TopicPartition(self._topics.forecasts, 0)
+        return TransactionalOutlet(self._topics, group, partition, lambda: group)
+
+    def _label(self, feed: Feed) -> str:
+        if self.member is None:
+            return feed.name
+        return f"{quote(self.member.group, safe='')}@{feed.name}"
+
+
+def _in_use(state: Path) -> ExitStack:
+    raise InputError(
+        f"another daemon is using {state}: only Kafka-to-Kafka members can share a state directory"
+    )
+
+
+def _private_group(path: Path) -> str:
+    """A name that lasts as long as the state does, so that a fresh state starts afresh."""
+    if not path.exists():
+        with replacing(path) as file:
+            file.write(f"rolling-smc-{uuid.uuid4().hex}".encode())
+    return path.read_text().strip()

@@ -1,0 +1,184 @@
+"""Spreading symbols over the cores.
+
+Workers are processes, because a step holds Python's interpreter lock for part of its time.
+"""
+
+from __future__ import annotations
+
+import logging
+import multiprocessing
+import os
+import signal
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from concurrent.futures import Future
+from multiprocessing.connection import Connection
+from queue import SimpleQueue
+from typing import Any
+
+from connectors.errors import ReadError
+from rolling_smc.errors import InputError
+from rolling_smc.service.config import Plans
+
+BEAT_SECONDS = 0.5
+
+
+class WorkerError(RuntimeError):
+    """A worker died, or met an error that is no symbol's fault."""
+
+
+class Worker:
+    """Calls the methods of one `Desk`, in order, in a process of its own or else in a thread."""
+
+    def __init__(self, plans: Plans, as_csv: bool, separate: bool) -> None:
+        self.symbols = 0
+        self.busy_since: float | None = None
+        """When it last showed progress, or None if it has nothing to do."""
+        self._calls: SimpleQueue[tuple[Future[Any], str, tuple[Any, ...]] | None] = SimpleQueue()
+        self._process: Any = None
+        self._desk = _LazyDesk(plans, as_csv, self._beat)
+        if separate:
+            context = multiprocessing.get_context("spawn")
+            self._pipe, far_end = context.Pipe()
+            level = logging.getLogger("rolling_smc").getEffectiveLevel()
+            arguments = (far_end, plans, as_csv, level)
+            self._process = context.Process(target=_serve, args=arguments, daemon=True)
+            self._process.start()
+            far_end.close()
+        threading.Thread(target=self._run, name="worker", daemon=True).start()
+
+    def submit(self, method: str, *arguments: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        self._calls.put((future, method, arguments))
+        return future
+
+    def has_died(self) -> bool:
+        return self._process is not None and not self._process.is_alive()
+
+    def close(self) -> None:
+        self._calls.put(None)
+        if self._process is not None:
+            self._process.kill()
+            self._process.join()
+
+    def _beat(self) -> None:
+        self.busy_since = time.monotonic()
+
+    def _run(self) -> None:
+        perform = self._desk.call if self._process is None else self._ask_process
+        while (call := self._calls.get()) is not None:
+            future, method, arguments = call
+            self._beat()
+            try:
+                future.set_result(perform(method, arguments))
+            except Exception as error:
+                future.set_exception(error)
+            self.busy_since = None
+
+    def _ask_process(self, method: str, arguments: tuple[Any, ...]) -> Any:
+        try:
+            self._pipe.send((method, arguments))
+            while (reply := self._pipe.recv())[0] in ("beat", "log"):
+                self._beat()
+                if reply[0] == "log":
+                    logging.getLogger(reply[1]).log(reply[2], "%s", reply[3])
+        except (EOFError, OSError):
+            raise WorkerError("a worker process died, perhaps for lack of memory") from None
+        if reply[0] == "error":
+            raise reply[1]
+        return reply[1]
+
+
+class Workers:
+    """Starts workers as symbols need them, and gives each new symbol to the least busy."""
+
+    def __init__(self, plans: Plans, as_csv: bool, count: int) -> None:
+        self._hire = lambda: Worker(plans, as_csv, separate=count > 1)
+        self._count = count
+        self._lock = threading.Lock()
+        self.started = [self._hire()]
+
+    def place(self) -> Worker:
+        with self._lock:
+            worker = min(self.started, key=lambda each: each.symbols)
+            if worker.symbols and len(self.started) < self._count:
+                worker = self._hire()
+                self.started = [*self.started, worker]
+            worker.symbols += 1
+            return worker
+
+    def release(self, owner: int, placed: list[Worker]) -> None:
+        with self._lock:
+            for worker in placed:
+                worker.symbols -= 1
+        for worker in set(placed):
+            worker.submit("release", owner)
+
+    def close(self) -> None:
+        for worker in self.started:
+            worker.close()
+
+
+class _LazyDesk:
+    """Keeps the engine, which is slow to import, out of a process that only moves messages."""
+
+    def __init__(self, plans: Plans, as_csv: bool, beat: Callable[[], None]) -> None:
+        self._arguments = (plans, as_csv, beat)
+        self._desk: Any = None
+
+    def call(self, method: str, arguments: tuple[Any, ...]) -> Any:
+        if self._desk is None:
+            from rolling_smc.service.desk import Desk
+
+            self._desk = Desk(*self._arguments)
+        return getattr(self._desk, method)(*arguments)
+
+
+class _Uplink(logging.Handler):
+    """Sends a worker's log records and signs of life to the daemon."""
+
+    def __init__(self, pipe: Connection) -> None:
+        super().__init__()
+        self._pipe = pipe
+        self._beat_at = 0.0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._pipe.send(("log", record.name, record.levelno, self.format(record)))
+
+    def beat(self) -> None:
+        if (now := time.monotonic()) - self._beat_at > BEAT_SECONDS:
+            self._beat_at = now
+            self._pipe.send(("beat",))
+
+
+def _serve(pipe: Connection, plans: Plans, as_csv: bool, level: int) -> None:
+    # Terminals and supervisors signal the whole group, and the daemon needs its workers to save.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    uplink = _Uplink(pipe)
+    logging.getLogger().addHandler(uplink)
+    logging.getLogger("rolling_smc").setLevel(level)
+    desk = _LazyDesk(plans, as_csv, uplink.beat)
+    try:
+        while True:
+            method, arguments = pipe.recv()
+            try:
+                reply = ("result", desk.call(method, arguments))
+            except (InputError, ReadError) as error:
+                reply = ("error", InputError(str(error)))
+            except Exception:
+                reply = ("error", WorkerError(f"a worker failed:\n{traceback.format_exc()}"))
+            pipe.send(reply)
+    except (EOFError, OSError):
+        return
+
+
+def _exit_with_parent() -> None:
+    if (parent := multiprocessing.parent_process()) is not None:
+        parent.join()
+        os._exit(1)
