@@ -81,6 +81,7 @@ class FollowedFile(Feed):
         self._descriptor: int | None = None
         self._header: str | None = None
         self._decode: Decode | None = None
+        self._unseen = True
         self._begin(0)
 
     def bounds(self, committed: int) -> tuple[int, int | None]:

@@ -60,7 +60,7 @@ class FieldNames(Table):
     symbol: Text | None = None
     time: Text | None = None
     price: Text | None = None
-    return_: Text | None = Field(None, alias="return")
+    return_: Text | None = Field(default=None, alias="return")
     rv: Text | None = None
 
     def keys(self) -> dict[str, str]:
@@ -95,7 +95,7 @@ class _Endpoint(Table):
     kind: str
     bootstrap_servers: Servers | None = None
     topic: Topic | None = None
-    client: dict[str, Any] = Field({}, repr=False)
+    client: dict[str, Any] = Field(default={}, repr=False)
     path: Path | None = None
 
     @field_validator("bootstrap_servers", mode="before")
@@ -143,24 +143,24 @@ class DeadLetters(Table):
 
 class State(Table):
     directory: Path | None = None
-    checkpoint_seconds: float = Field(300, gt=0)
+    checkpoint_seconds: float = Field(default=300, gt=0)
 
 
 class Limits(Table):
-    max_symbols: int = Field(500, ge=1)
-    max_message_bytes: int = Field(65_536, ge=256, le=16 << 20)
-    max_future_seconds: float = Field(3600, ge=0)
+    max_symbols: int = Field(default=500, ge=1)
+    max_message_bytes: int = Field(default=65_536, ge=256, le=16 << 20)
+    max_future_seconds: float = Field(default=3600, ge=0)
 
 
 class Monitoring(Table):
     host: Text = "127.0.0.1"
-    port: int = Field(9464, ge=0, le=65535)
+    port: int = Field(default=9464, ge=0, le=65535)
     per_symbol: bool = True
 
 
 class Service(Table):
-    workers: int | None = Field(None, ge=1, le=1024)
-    stuck_seconds: float = Field(300, ge=2)
+    workers: int | None = Field(default=None, ge=1, le=1024)
+    stuck_seconds: float = Field(default=300, ge=2)
 
 
 class Log(Table):
@@ -194,7 +194,7 @@ class Plans(NamedTuple):
 
 
 class Config(Table):
-    estimator: Settings = Settings()
+    estimator: Settings = Settings.checked({})
     symbols: dict[str, SymbolOverrides] = {}
     source: Source = Source()
     sink: Sink = Sink()
@@ -226,8 +226,10 @@ class Config(Table):
             )
         if letters.topic and (letters.path or sink.kind != "kafka"):
             raise InputError("dead_letters.topic needs a Kafka sink, and no dead_letters.path")
-        topics = [source.topic if self._one_cluster else None, sink.topic, letters.topic]
-        paths = [path and path.resolve() for path in (source.path, sink.path, letters.path)]
+        topics: list[Any] = [source.topic if self._one_cluster else None, sink.topic, letters.topic]
+        paths: list[Any] = [
+            path and path.resolve() for path in (source.path, sink.path, letters.path)
+        ]
         for key, places in (("topic", topics), ("path", paths)):
             if any(place and places.count(place) > 1 for place in places):
                 raise InputError(f"source.{key}, sink.{key} and dead_letters.{key} must all differ")

@@ -159,8 +159,10 @@ class Desk:
         plan = self._plans.of(first.symbol)
         track = _Track(Series(plan.bar), _new_estimator(plan))
         archive = self._archive(plan, track.estimator)
+        if archive is None:
+            return track
         alone = plan.history != self._plans.usual.history
-        past = archive and archive.before(first.symbol, first.time, track.series.span, alone)
+        past = archive.before(first.symbol, first.time, track.series.span, alone)
         if past is None:
             return track
         try:

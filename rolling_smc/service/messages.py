@@ -73,14 +73,14 @@ class Parser(NamedTuple):
     def parse(self, record: Record, decode: Decode) -> Observation | Rejection:
         symbol = None
         try:
-            fields = self._fields(record, decode)
+            fields = self._decoded(record, decode)
             symbol = _symbol(fields.get("symbol", self.default_symbol))
             time, clock = _time(fields.get("time"), self.date_format)
             return Observation(record.offset, symbol, time, clock, *_values(fields))
         except RejectedError as error:
             return Rejection(record.offset, error.reason, str(error), symbol)
 
-    def _fields(self, record: Record, decode: Decode) -> Mapping[str, Any]:
+    def _decoded(self, record: Record, decode: Decode) -> Mapping[str, Any]:
         if record.size > self.max_bytes:
             detail = f"{record.size} bytes is over limits.max_message_bytes ({self.max_bytes})"
             raise RejectedError(Reason.OVERSIZED, detail)

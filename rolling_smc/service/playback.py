@@ -20,7 +20,7 @@ def history_messages(
     streams = [_rows(history, symbol, "price" in keys) for symbol in history.series]
     for time, symbol, values in heapq.merge(*streams, key=lambda row: row[0]):
         when = f"{time:{date_format}}" if date_format else iso_time(time, date_only=dates[symbol])
-        message = {keys["symbol"]: symbol, keys["time"]: when}
+        message: dict[str, Any] = {keys["symbol"]: symbol, keys["time"]: when}
         message |= {keys[field]: None if math.isnan(v) else v for field, v in values.items()}
         yield symbol, json.dumps(message).encode()
 
@@ -30,8 +30,8 @@ def renamed(history: History, symbol: str) -> History:
         raise InputError("--symbol names a single series: choose one with --symbols")
     return replace(
         history,
-        series={symbol: frame for frame in history.series.values()},
-        first_prices={symbol: first for first in history.first_prices.values()},
+        series=dict(zip([symbol], history.series.values(), strict=True)),
+        first_prices=dict(zip([symbol], history.first_prices.values(), strict=False)),
     )
 
 
