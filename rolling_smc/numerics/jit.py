@@ -1,0 +1,96 @@
+"""The decorators for compiled code, and a disk cache that cannot serve a stale kernel."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(rb"^from (rolling_smc[\w.]*) import (\w+)?", re.MULTILINE)
+# Without numba's runtime a kernel cannot allocate, and so never counts references in a loop.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+@cache
+def _read(path: Path) -> tuple[bytes, frozenset[Path]]:
+    """A file's digest, and the files of this package that it imports."""
+    source = path.read_bytes()
+    imported = set()
+    for module, name in _IMPORT.findall(source):
+        base = _ROOT.joinpath(*module.decode().split("."))
+        imported |= {base.with_suffix(".py"), base / f"{name.decode()}.py"}
+    return hashlib.sha256(source).digest(), frozenset(filter(Path.is_file, imported))
+
+
+@cache
+def source_stamp(path: Path) -> str:
+    """Changes when the file changes, or any file of this package that it depends on."""
+    found, waiting = set(), {path}
+    while waiting:
+        found |= waiting
+        waiting = {imported for each in waiting for imported in _read(each)[1]} - found
+    return hashlib.sha256(b"".join(sorted(_read(each)[0] for each in found))).hexdigest()
+
+
+@cache
+def _announce_compiling() -> None:
+    logging.getLogger("rolling_smc").info(
+        "Compiling for this model and processor. Later runs reuse the result and start at once."
+    )
+
+
+class _FilePerSignature:
+    """numba numbers a function's entries, so two processes that save at once can swap them."""
+
+    def __init__(self, folder: str, name: str, stamp: str) -> None:
+        self._folder, self._name, self._stamp = folder, name, stamp
+
+    def _file(self, key: Any) -> IndexDataCacheFile:
+        digest = hashlib.sha256(repr((key, self._stamp)).encode()).hexdigest()[:20]
+        return IndexDataCacheFile(self._folder, f"{self._name}-{digest}", self._stamp)
+
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):  # A damaged entry costs a compilation, no more.
+            if (found := self._file(key).load(key)) is not None:
+                return found
+        _announce_compiling()
+        return None
+
+    def save(self, key: Any, compiled: Any) -> None:
+        self._file(key).flush()
+        self._file(key).save(key, compiled)
+
+
+class _KernelCache(FunctionCache):
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        stamp = source_stamp(Path(function.__code__.co_filename))
+        self._cache_file = _FilePerSignature(self.cache_path, function.__name__, stamp)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):  # A full disk must not stop the run.
+            super().save_overload(signature, compiled)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL and cannot allocate."""
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    with suppress(RuntimeError):  # Raised when no folder is writable: compile on every run.
+        compiled._cache = _KernelCache(function)
+    return cast(Function, compiled)
+
+
+def stage(function: Function) -> Function:
+    """Compile a function that only kernels call. It may take and return lanes."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))

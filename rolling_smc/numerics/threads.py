@@ -1,0 +1,46 @@
+"""Splits a kernel's range over threads."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+
+# Waking a thread costs about as much as updating this many states.
+_STATES_PER_THREAD = 100_000
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _pool(_process: int) -> ThreadPoolExecutor:
+    """One for each process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(available_cores(), thread_name_prefix="rolling-smc")
+
+
+class Threads:
+    """How many threads a computation may use. Its numbers never depend on that."""
+
+    def __init__(self, count: int | None = None) -> None:
+        self.count = count or available_cores()
+
+    def run(self, work: Callable[[int, int], object], items: int, states: int) -> None:
+        """Cover `range(items)` with calls of `work(first, last)`. `states` is the job's size."""
+        parts = min(self.count, items, states // _STATES_PER_THREAD)
+        if parts < 2:
+            work(0, items)
+            return
+        edges = [items * part // parts for part in range(parts + 1)]
+        pool = _pool(os.getpid())
+        others = [pool.submit(work, edges[part], edges[part + 1]) for part in range(1, parts)]
+        try:
+            work(edges[0], edges[1])
+        finally:
+            wait(others)
+        for other in others:
+            other.result()
