@@ -1,0 +1,253 @@
+"""The model contract: what a model tells the samplers.
+
+A model's formulas are ordinary numpy arithmetic. They run on arrays, and they compile to vector
+instructions by being run once on `Lanes`, so they choose with `np.where`, not with `if`. In them,
+
+- `p` holds the parameters by name (`p.mu`);
+- `x` is the state: a number, or a tuple when `state_size` is above 1;
+- `y` is the observation: a number, or a named tuple when `observed` has several names. Whatever is
+  missing is NaN;
+- each call of `normal()` gives a fresh standard normal. `scipy.special.ndtr(normal())` is uniform.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections import namedtuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from types import MappingProxyType
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import ndtr
+
+from rolling_smc.errors import InputError
+from rolling_smc.models.priors import Prior, Rescaled, as_prior
+from rolling_smc.numerics.elementary import HALF_LOG_TWO_PI
+
+NormalSource = Callable[[], Any]
+
+
+@cache
+def record_type(names: tuple[str, ...]) -> Any:
+    return namedtuple("Record", names)
+
+
+def log_normal(value: Any, mean: Any, sd: Any) -> Any:
+    """The log density of a normal law."""
+    return -0.5 * ((value - mean) * (1 / sd)) ** 2 - (np.log(sd) + HALF_LOG_TWO_PI)
+
+
+class Model(ABC):
+    """A state-space model with any transition. See `GaussianStateModel` for the usual case."""
+
+    name: str = "custom"
+    #: One for each parameter, in the order in which they are reported.
+    priors: Mapping[str, Prior]
+    #: Where a changed prior must lie. By default, inside the support of the default prior.
+    bounds: Mapping[str, tuple[float, float]] = MappingProxyType({})
+    #: The first is the series itself. `log_rv` is the logarithm of the realized measure.
+    observed: tuple[str, ...] = ("value",)
+    state_size: int = 1
+    #: Returns are brought to a percent-like scale (see `units`), and runs of zeros are screened.
+    observes_returns: bool = False
+    #: Single precision is twice as fast. It suits states and observations of order one.
+    precision: type[np.floating] = np.float64
+    #: About how many steps the state needs to forget an observation.
+    memory: int = 40
+    #: Values to simulate from when none are given.
+    typical: Mapping[str, float] = MappingProxyType({})
+    changed_priors: Mapping[str, Prior] = MappingProxyType({})
+
+    # The state.
+
+    @abstractmethod
+    def draw_initial(self, p: Any, normal: NormalSource) -> Any:
+        """The state at the window's start."""
+
+    @abstractmethod
+    def log_initial(self, p: Any, x: Any) -> Any: ...
+
+    @abstractmethod
+    def draw_next(self, p: Any, x: Any, y: Any, normal: NormalSource) -> Any:
+        """The state after `x`, at which `y` was observed. `y` may be missing."""
+
+    @abstractmethod
+    def log_next(self, p: Any, x: Any, y: Any, x_next: Any) -> Any: ...
+
+    def draw_previous(self, p: Any, x_next: Any, y: Any, normal: NormalSource) -> Any:
+        """A proposal for the state before `x_next`. It affects efficiency, not the answer."""
+        return self.draw_next(p, x_next, self.missing(), normal)
+
+    def log_previous(self, p: Any, x_next: Any, y: Any, x: Any) -> Any:
+        return self.log_next(p, x_next, self.missing(), x)
+
+    # The observation: location + exp(log_scale) * error, unless the model overrides its density.
+
+    def location(self, p: Any, x: Any) -> Any:
+        return 0.0
+
+    def log_scale(self, p: Any, x: Any) -> Any:
+        raise InputError(f"model {self.name} must define log_scale")
+
+    def error(self, p: Any, x: Any, value: Any) -> Any:
+        """The error that gives this value of the series."""
+        return (value - self.location(p, x)) * np.exp(-self.log_scale(p, x))
+
+    def log_observation(self, p: Any, x: Any, y: Any) -> Any:
+        """Its result is not used where the series itself is missing."""
+        return self.log_error(p, self.error(p, x, self.value(y))) - self.log_scale(p, x)
+
+    def draw_observation(self, p: Any, x: Any, normal: NormalSource) -> Any:
+        return self.location(p, x) + np.exp(self.log_scale(p, x)) * self.draw_error(p, normal)
+
+    # The error: standard normal unless all four of these are overridden.
+
+    def draw_error(self, p: Any, normal: NormalSource) -> Any:
+        return normal()
+
+    def log_error(self, p: Any, error: Any) -> Any:
+        return -0.5 * error * error - HALF_LOG_TWO_PI
+
+    def error_cdf(self, p: Any, error: Any) -> Any:
+        return ndtr(error)
+
+    def error_tail_mean(self, p: Any, error: Any) -> Any:
+        """E[e; e <= error], for expected shortfall."""
+        return -np.exp(-0.5 * error * error - HALF_LOG_TWO_PI)
+
+    # Hints, on arrays only.
+
+    def units(self, scale: float) -> Mapping[str, tuple[float, float]]:
+        """(shift, factor) of each parameter that changes when returns are multiplied by `scale`."""
+        return {}
+
+    def conditional_spreads(self, p: Any, length: int) -> Mapping[str, Any]:
+        """Roughly, a parameter's posterior spread where it depends strongly on unlisted ones."""
+        return {}
+
+    # The parameters, on arrays [parameter, draw].
+
+    def log_prior(self, theta: np.ndarray) -> np.ndarray:
+        """Override together with `draw_prior` to add a joint constraint."""
+        values = dict(zip(self.priors, theta, strict=True))
+        total = np.zeros(theta.shape[1:])
+        inside = np.ones(theta.shape[1:], bool)
+        with np.errstate(all="ignore"):
+            for name, prior in self.priors.items():
+                low, high = prior.support
+                inside &= (low < values[name]) & (values[name] < high)
+                total += prior.log_density(values[name], values)
+        return np.where(inside, total, -math.inf)
+
+    def draw_prior(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        values: dict[str, np.ndarray] = {}
+        for name in sorted(self.priors, key=lambda name: self.priors[name].depends_on is not None):
+            values[name] = self.priors[name].draw(rng, count, values)
+        return np.array([values[name] for name in self.priors])
+
+    # Not for overriding.
+
+    @property
+    def needs_rv(self) -> bool:
+        return "log_rv" in self.observed
+
+    def parameters(self, values: Any) -> Any:
+        """The `p` of the formulas, from values in the order of `priors`."""
+        return record_type(tuple(self.priors))(*values)
+
+    def observation(self, values: Sequence[Any]) -> Any:
+        """The `y` of the formulas, from values in the order of `observed`."""
+        return values[0] if len(self.observed) == 1 else record_type(self.observed)(*values)
+
+    def value(self, y: Any) -> Any:
+        """The series itself, out of an observation."""
+        return y if len(self.observed) == 1 else y[0]
+
+    def missing(self) -> Any:
+        return self.observation([math.nan] * len(self.observed))
+
+    def with_priors(self, changes: Mapping[str, Any]) -> Self:
+        """A copy with other priors, given as objects or dictionaries, in the data's own units."""
+        checked = {name: as_prior(name, given) for name, given in changes.items()}
+        changed = copy.copy(self)
+        changed.bounds = {name: prior.support for name, prior in self.priors.items()} | {
+            **self.bounds
+        }
+        changed.priors = {**self.priors, **checked}
+        changed.changed_priors = {**self.changed_priors, **checked}
+        for name in checked:
+            if name not in self.priors:
+                known = ", ".join(self.priors)
+                raise InputError(f"model {self.name} has no parameter {name!r}; it has {known}")
+            changed._check_prior(name)
+        return changed
+
+    def for_scale(self, scale: float) -> Self:
+        """The model of data divided by `scale`. Default priors already speak of such data."""
+        scaled = copy.copy(self)
+        scaled.priors = {**self.priors} | {
+            name: Rescaled(self.changed_priors[name], *change)
+            for name, change in self.units(scale).items()
+            if name in self.changed_priors
+        }
+        return scaled
+
+    def _check_prior(self, name: str) -> None:
+        prior, (low, high) = self.priors[name], self.bounds[name]
+        if prior.support[0] < low or prior.support[1] > high:
+            raise InputError(f"{name} lies between {low:g} and {high:g}, but {prior} goes outside")
+        if prior.depends_on is not None:
+            parent = self.priors.get(prior.depends_on)
+            if parent is None or parent.support[0] < 0:
+                raise InputError(f"the prior of {name} must depend on a positive parameter")
+
+
+class GaussianStateModel(Model):
+    """One continuous state with normal transitions. Such a model gets the guided samplers."""
+
+    @abstractmethod
+    def initial(self, p: Any) -> tuple[Any, Any]:
+        """The mean and standard deviation of the state at the window's start."""
+
+    @abstractmethod
+    def transition(self, p: Any, x: Any, y: Any) -> tuple[Any, Any]:
+        """The mean and standard deviation of the state after `x`. `y` may be missing."""
+
+    def rough_states(self, values: np.ndarray) -> np.ndarray:
+        """A first guess at the states behind a series, which may hold NaN."""
+        return np.zeros(len(values))
+
+    def draw_initial(self, p: Any, normal: NormalSource) -> Any:
+        mean, sd = self.initial(p)
+        return mean + sd * normal()
+
+    def log_initial(self, p: Any, x: Any) -> Any:
+        return log_normal(x, *self.initial(p))
+
+    def draw_next(self, p: Any, x: Any, y: Any, normal: NormalSource) -> Any:
+        mean, sd = self.transition(p, x, y)
+        return mean + sd * normal()
+
+    def log_next(self, p: Any, x: Any, y: Any, x_next: Any) -> Any:
+        return log_normal(x_next, *self.transition(p, x, y))
+
+    def draw_previous(self, p: Any, x_next: Any, y: Any, normal: NormalSource) -> Any:
+        mean, sd = self._reversed_transition(p, x_next, y)
+        return mean + sd * normal()
+
+    def log_previous(self, p: Any, x_next: Any, y: Any, x: Any) -> Any:
+        return log_normal(x, *self._reversed_transition(p, x_next, y))
+
+    def _reversed_transition(self, p: Any, x_next: Any, y: Any) -> tuple[Any, Any]:
+        """Bayes's rule with the transition made linear near `x_next`: exact if it is linear."""
+        prior_mean, prior_sd = self.initial(p)
+        mean, sd = self.transition(p, x_next, y)
+        slope = (self.transition(p, x_next + sd, y)[0] - mean) * (1 / sd)
+        prior_precision, precision = 1 / (prior_sd * prior_sd), 1 / (sd * sd)
+        variance = 1 / (prior_precision + slope * slope * precision)
+        pull = (prior_mean - x_next) * prior_precision + slope * (x_next - mean) * precision
+        return x_next + variance * pull, np.sqrt(variance)
