@@ -1,0 +1,1 @@
+"""The population, and the MCMC moves that leave its posterior unchanged."""

@@ -1,0 +1,1 @@
+"""The rolling population: window steps, tempering, rejuvenation and evidence."""

@@ -1,0 +1,45 @@
+"""Which window step and which move a model and its settings call for."""
+
+from __future__ import annotations
+
+from rolling_smc.errors import InputError
+from rolling_smc.mcmc.guided import GuidedMove
+from rolling_smc.mcmc.move import Context, Move
+from rolling_smc.mcmc.particle_gibbs import ParticleGibbsMove
+from rolling_smc.models.contract import GaussianStateModel, Model
+from rolling_smc.settings import Settings
+from rolling_smc.smc.csmc_step import ConditionalSMCStep
+from rolling_smc.smc.guided_step import GuidedStep
+from rolling_smc.smc.simple_step import SimpleStep
+from rolling_smc.smc.step import WindowStep
+
+MOVES: dict[str, type[Move]] = {
+    "guided": GuidedMove,
+    "pg": ParticleGibbsMove,
+}
+_CSMC_BLOCK_LENGTH = 10
+CSMC_CANDIDATES = 64
+
+
+def choose_methods(model: Model, settings: Settings) -> dict[str, str]:
+    """The names under "blocks" and "moves", with `auto` resolved."""
+    guided = isinstance(model, GaussianStateModel)
+    chosen = {}
+    for key, general in (("blocks", "csmc"), ("moves", "pg")):
+        name = getattr(settings, key)
+        if name == "guided" and not guided:
+            raise InputError(
+                f"{key} cannot be guided for model {model.name}, which is not one state with "
+                f"normal transitions: use {general}"
+            )
+        chosen[key] = name if name != "auto" else "guided" if guided else general
+    return chosen
+
+
+def window_step(name: str, context: Context, settings: Settings) -> WindowStep:
+    if name == "simple":
+        return SimpleStep(context)
+    if name == "guided":
+        return GuidedStep(context, settings.block_length or context.model.memory)
+    block_length = settings.block_length or min(context.model.memory, _CSMC_BLOCK_LENGTH)
+    return ConditionalSMCStep(context, block_length, settings.candidates or CSMC_CANDIDATES)

@@ -1,0 +1,52 @@
+"""Resample, then move until the copies of one parent are no longer alike."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from rolling_smc.mcmc.bridge import Estimate, bridge_estimate
+from rolling_smc.mcmc.guided import GuidedMove, draw_from_guide
+from rolling_smc.mcmc.move import Move
+from rolling_smc.mcmc.population import Population
+from rolling_smc.mcmc.proposal import unconstrain
+from rolling_smc.numerics.weights import systematic_resample
+
+_LEAST_SWEEPS = 2
+_DECORRELATED = 0.1
+
+
+def _standardised(move: Move, population: Population) -> np.ndarray:
+    free, _ = unconstrain(move.context.model, population.flat_theta())
+    return (free - free.mean(axis=1, keepdims=True)) / (free.std(axis=1, keepdims=True) + 1e-300)
+
+
+def rejuvenate(population: Population, move: Move, sweeps: int | None) -> float:
+    """With no set number of sweeps, stop on measured decorrelation. Gives the mean acceptance."""
+    offset = move.context.stream.generator().random()
+    population.select(systematic_resample(population.flat_weight(), population.size, offset))
+    parents = _standardised(move, population)
+    # A small population cannot measure a small correlation.
+    enough = max(_DECORRELATED, 2 / math.sqrt(population.size))
+    acceptances = []
+    for sweep in range(1, (sweeps or move.most_sweeps) + 1):
+        move.adapt(population)
+        acceptances.append(move.sweep(population))
+        if sweeps is None and sweep >= _LEAST_SWEEPS:
+            correlations = (parents * _standardised(move, population)).mean(axis=1)
+            if correlations.max() < enough:
+                break
+    return float(np.mean(acceptances))
+
+
+def anchor_evidence(population: Population, move: Move) -> Estimate:
+    """The window's log evidence from a freshly moved population, owing nothing to earlier steps."""
+    if not isinstance(move, GuidedMove):
+        move = GuidedMove(move.context, move.rows)
+        move.adapt(population)
+        move.measure(population)
+    theta = move.proposal.draw(move.context.stream.generator(), population.size)
+    log_likelihood = draw_from_guide(move.context, move.rows, move.nodes, theta)
+    at_proposal = log_likelihood + move.proposal.log_prior_over_proposal(theta)
+    return bridge_estimate(move.log_ratios, at_proposal)

@@ -1,0 +1,203 @@
+"""Particle rolling MCMC (Awaya and Omori 2021): add, drop, and rejuvenate when the ESS is low."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rolling_smc.errors import InputError
+from rolling_smc.mcmc.bridge import Estimate
+from rolling_smc.mcmc.density import log_path_density
+from rolling_smc.mcmc.guided import GuidedMove
+from rolling_smc.mcmc.move import Context, Move
+from rolling_smc.mcmc.population import Population
+from rolling_smc.models.contract import GaussianStateModel
+from rolling_smc.numerics.weights import Reweighted, largest_power, reweigh
+from rolling_smc.settings import MIN_WINDOW, Settings
+from rolling_smc.smc.methods import MOVES, choose_methods, window_step
+from rolling_smc.smc.rejuvenation import anchor_evidence, rejuvenate
+from rolling_smc.smc.start import prior_draws, scout
+from rolling_smc.smc.window import POWER, Window
+
+#: A half-step is tempered if it would leave less than this share of the ESS threshold.
+_FLOOR = 0.4
+_MOST_STAGES = 200
+_SETTLING_ROUNDS = 3
+#: Weights have heavier tails than their ESS shows, so the running evidence is trusted less.
+_EVIDENCE_CAUTION = 4
+
+
+@dataclass
+class Activity:
+    """What rejuvenation and reweighting have done since this record was made."""
+
+    acceptances: list[float] = field(default_factory=list)
+    seconds: float = 0.0
+    #: The ESS after each block step over the ESS before it (Eq. 38).
+    ess_ratios: list[float] = field(default_factory=list)
+
+
+class RollingSampler:
+    """A weighted population that follows the posterior of a window of rows."""
+
+    def __init__(
+        self,
+        context: Context,
+        settings: Settings,
+        rows: np.ndarray,
+        population: Population,
+        evidence: Estimate,
+        ess: float,
+    ) -> None:
+        self.context, self._settings = context, settings
+        self.window, self.population = Window(rows), population
+        self.evidence, self.ess = evidence, ess
+        self.activity = Activity()
+        methods = choose_methods(context.model, settings)
+        self._step = window_step(methods["blocks"], context, settings)
+        self._move = MOVES[methods["moves"]]
+        self._threshold = settings.ess_threshold * population.size
+        self._floor = _FLOOR * self._threshold if settings.tempering else 0.0
+
+    @classmethod
+    def start(cls, context: Context, settings: Settings, rows: np.ndarray) -> RollingSampler:
+        """The posterior of the first window."""
+        model, size = context.model, settings.particles
+        if isinstance(model, GaussianStateModel):
+            unknown = Estimate(math.nan, math.inf)
+            sampler = cls(context, settings, rows, scout(context, rows, size), unknown, size)
+            for _ in range(_SETTLING_ROUNDS):
+                # Only the last round's evidence comes from a settled population.
+                sampler.evidence = unknown
+                sampler._rejuvenate(GuidedMove(context, rows), sweeps=None)
+            return sampler
+        # Section 3.3: without a guide, grow the window from nothing.
+        no_paths = np.empty((0, model.state_size, size), model.precision)
+        population = Population(prior_draws(context, size), no_paths)
+        sampler = cls(context, settings, rows[:0], population, Estimate(0.0, 0.0), size)
+        for row in rows:
+            sampler.add(row)
+        return sampler
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """The numbers and arrays of a checkpoint. They do not depend on how tiles are laid out."""
+        population = self.population
+        numbers = {
+            "keys_used": self.context.stream.used,
+            "evidence": self.evidence,
+            "ess": self.ess,
+        }
+        return numbers, {
+            "rows": self.window.rows,
+            "theta": population.flat_theta(),
+            "weight": population.flat_weight(),
+            "paths": population.flat_paths(),
+        }
+
+    @classmethod
+    def restored(
+        cls,
+        context: Context,
+        settings: Settings,
+        numbers: dict[str, Any],
+        arrays: dict[str, np.ndarray],
+    ) -> RollingSampler:
+        model, size, length = context.model, settings.particles, len(arrays["rows"])
+        # Kernels do not check indexes, so the shapes must be right.
+        shapes = {
+            "rows": (length, len(model.observed) + 1),
+            "theta": (len(model.priors), size),
+            "weight": (size,),
+            "paths": (length, model.state_size, size),
+        }
+        if length < MIN_WINDOW or any(arrays[name].shape != shapes[name] for name in shapes):
+            raise ValueError("its arrays do not fit its model and settings")
+        population = Population(
+            arrays["theta"], arrays["paths"].astype(model.precision, copy=False)
+        )
+        population.weight = population.tiled_weights(arrays["weight"])
+        context.stream.used = numbers["keys_used"]
+        rows, evidence = arrays["rows"].astype(model.precision), Estimate(*numbers["evidence"])
+        return cls(context, settings, rows, population, evidence, numbers["ess"])
+
+    def add(self, row: np.ndarray) -> None:
+        """Step 1. An observation that the model rules out is refused, and changes nothing."""
+        rows, keys_used = self.window.with_next(row), self.context.stream.used
+        block = self._step.add(self.population, rows)
+        result = reweigh(self.population.weight, block.log_factor)
+        if result.ess == 0:
+            self.context.stream.used = keys_used
+            name = self.context.model.name
+            raise InputError(f"model {name} gives this observation no probability")
+        self.activity.ess_ratios.append(result.ess / self.ess)
+        too_sudden = result.ess < self._floor and row[POWER] > 0
+        if too_sudden:
+            rows[-1, POWER] = 0
+            block = self._step.add(self.population, rows)
+            result = reweigh(self.population.weight, block.log_factor)
+        self.window.keep_next()
+        self.population.extend(block.states)
+        self._take(result)
+        if too_sudden:
+            self._fade_in()
+
+    def drop(self) -> None:
+        """Step 2. Under the old weights its factors average to 1 / p(oldest | the rest)."""
+        rows = self.window.rows
+        for stage in range(_MOST_STAGES):
+            block = self._step.drop(self.population, rows)
+            result = reweigh(self.population.weight, block.log_factor)
+            if stage == 0:
+                self.activity.ess_ratios.append(result.ess / self.ess)
+            if result.ess >= self._floor or rows[0, POWER] == 0 or stage == _MOST_STAGES - 1:
+                break
+            # More than half of the power at once could give the weights an infinite variance.
+            self._temper(0, toward=float(rows[0, POWER]) / 2)
+        self.window.drop_first()
+        self.population.shorten(block.states)
+        self._take(result)
+
+    def _fade_in(self) -> None:
+        newest = len(self.window.rows) - 1
+        for stages_left in reversed(range(_MOST_STAGES)):
+            if self._temper(newest, toward=1.0, at_once=not stages_left):
+                return
+
+    def _temper(self, index: int, toward: float, at_once: bool = False) -> bool:
+        """Move one row's power as far as the ESS allows. True if it arrived."""
+        rows, population = self.window.rows, self.population
+        power = float(rows[index, POWER])
+        before = log_path_density(self.context, population, rows, only=index)
+
+        @np.errstate(invalid="ignore")
+        def log_factor_at(new_power: float) -> np.ndarray:
+            rows[index, POWER] = new_power
+            return log_path_density(self.context, population, rows, only=index) - before
+
+        target = 0.0 if at_once else 0.9 * min(self._threshold, self.ess)
+        share = largest_power(population.weight, log_factor_at(toward), target)
+        reached = toward if share == 1 else power + share * (toward - power)
+        self._take(reweigh(population.weight, log_factor_at(reached)))
+        return share == 1
+
+    def _take(self, result: Reweighted) -> None:
+        """Adopt new weights, count them toward the evidence, and rejuvenate if they are uneven."""
+        self.population.weight, self.ess = result.weight, result.ess
+        self.evidence = self.evidence._replace(value=self.evidence.value + result.log_gain)
+        if self.ess < self._threshold:
+            self._rejuvenate(self._move(self.context, self.window.rows), self._settings.sweeps)
+
+    def _rejuvenate(self, move: Move, sweeps: int | None) -> None:
+        began, size = time.perf_counter(), self.population.size
+        drift = _EVIDENCE_CAUTION * (1 / self.ess - 1 / size)
+        self.evidence = self.evidence._replace(variance=self.evidence.variance + drift)
+        self.activity.acceptances.append(rejuvenate(self.population, move, sweeps))
+        self.ess = float(size)
+        whole_rows = all(power in (0, 1) for power in self.window.rows[[0, -1], POWER])
+        if whole_rows and isinstance(self.context.model, GaussianStateModel):
+            self.evidence = self.evidence.combined_with(anchor_evidence(self.population, move))
+        self.activity.seconds += time.perf_counter() - began

@@ -1,0 +1,58 @@
+"""A rough first population, for the moves to finish."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rolling_smc.errors import InputError
+from rolling_smc.mcmc.guide import nodes_of
+from rolling_smc.mcmc.guided import draw_from_guide
+from rolling_smc.mcmc.move import Context
+from rolling_smc.mcmc.population import Population
+from rolling_smc.mcmc.proposal import StudentProposal
+from rolling_smc.models.contract import GaussianStateModel
+from rolling_smc.numerics.tiles import TILE, aligned_zeros, from_tiles
+from rolling_smc.numerics.weights import largest_power, reweigh, systematic_resample
+
+_SCOUTS = 1024
+_SURVIVORS = 128
+_MOST_ROUNDS = 30
+
+
+def prior_draws(context: Context, count: int) -> np.ndarray:
+    """Draws that are still inside the prior's support at the model's precision."""
+    model = context.model
+    with np.errstate(over="ignore"):
+        theta = model.draw_prior(context.stream.generator(), count).astype(model.precision)
+    theta = theta.astype(np.float64)
+    inside = np.flatnonzero(np.isfinite(model.log_prior(theta)))
+    if not inside.size:
+        raise InputError(f"the priors of model {model.name} are too extreme to draw from")
+    return theta[:, np.resize(inside, count)]
+
+
+def scout(context: Context, rows: np.ndarray, size: int) -> Population:
+    """Adaptive importance sampling from the prior toward the posterior, with tempered weights."""
+    model = context.model
+    assert isinstance(model, GaussianStateModel)
+    centres = model.rough_states(rows[:, 0].astype(np.float64))
+    nodes = np.column_stack([centres, np.full(len(rows), 0.5)]).astype(rows.dtype)
+    paths = aligned_zeros((_SCOUTS // TILE, len(rows), 1, TILE), rows.dtype)
+    equal = np.full((_SCOUTS // TILE, TILE), 1 / _SCOUTS)
+    theta, log_prior_ratio = prior_draws(context, _SCOUTS), np.zeros(_SCOUTS)
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        log_likelihood = draw_from_guide(context, rows, nodes, theta, paths)
+        log_ratio = (log_likelihood + log_prior_ratio).reshape(equal.shape)
+        possible = np.isfinite(log_ratio).sum()
+        if not possible:
+            raise InputError(f"model {model.name} gives these observations no probability")
+        power = largest_power(equal, log_ratio, _SURVIVORS * possible / _SCOUTS)
+        weight = reweigh(equal, power * log_ratio).weight
+        if power == 1 or not rounds_left:
+            break
+        nodes = nodes_of(paths, weight, 0, len(rows))
+        proposal = StudentProposal(model, theta, weight.ravel(), len(rows))
+        theta = proposal.draw(context.stream.generator(), _SCOUTS)
+        log_prior_ratio = proposal.log_prior_over_proposal(theta)
+    parents = systematic_resample(weight.ravel(), size, 0.5)
+    return Population(theta[:, parents], from_tiles(paths, _SCOUTS)[..., parents])
