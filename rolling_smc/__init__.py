@@ -9,6 +9,8 @@ _HOMES = {
     "backtest": "evaluation.backtest",
     "CheckpointError": "errors",
     "InputError": "errors",
+    "RollingEstimator": "estimator",
+    "simulate": "simulation",
 }
 
 __all__ = list(_HOMES)

@@ -1,0 +1,71 @@
+"""The posterior of the current window, in the data's own units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from rolling_smc.mcmc.population import Population
+from rolling_smc.models.compiled import as_state
+from rolling_smc.models.contract import Model
+from rolling_smc.numerics.weights import RankedDraws
+
+LEVELS = np.array([0.05, 0.5, 0.95])
+_SUMMARY = ["mean", "sd", "q05", "median", "q95"]
+_STEPS_AT_ONCE = 256
+
+
+def in_data_units(model: Model, theta: np.ndarray, scale: float) -> np.ndarray:
+    """Parameters [parameter, draw] of the scaled data, as parameters of the data itself."""
+    changes = model.units(scale)
+    shift, factor = np.array([changes.get(name, (0.0, 1.0)) for name in model.priors]).T
+    return shift[:, None] + factor[:, None] * theta
+
+
+def describe(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """[row, figure] for draws [row, draw]: the mean, the standard deviation and `LEVELS`."""
+    draws, weights = draws[:, weights > 0], weights[weights > 0]
+    mean = (draws * weights).sum(axis=1)
+    sd = np.sqrt(((draws - mean[:, None]) ** 2 * weights).sum(axis=1))
+    return np.column_stack([mean, sd, RankedDraws(draws).quantiles(weights, LEVELS)])
+
+
+def smoothed_volatility(
+    model: Model, theta: np.ndarray, paths: np.ndarray, weights: np.ndarray, scale: float
+) -> pd.DataFrame:
+    """One row for each step of `paths` [time, component, draw]."""
+    tables = []
+    for first in range(0, len(paths), _STEPS_AT_ONCE):
+        piece = paths[first : first + _STEPS_AT_ONCE].astype(np.float64).swapaxes(0, 1)
+        with np.errstate(all="ignore"):
+            log_scale = model.log_scale(model.parameters(theta), as_state(model, list(piece)))
+            volatility = scale * np.exp(np.broadcast_to(log_scale, piece.shape[1:]))
+        tables.append(describe(volatility, weights))
+    return pd.DataFrame(np.vstack(tables), columns=_SUMMARY)
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A copy, which later updates leave as it is."""
+
+    #: One row for each particle and one column for each parameter.
+    draws: pd.DataFrame
+    #: The particles' weights, which sum to 1.
+    weights: np.ndarray
+    #: The smoothed latent volatility, indexed by the observation's number, counting from 0.
+    volatility: pd.DataFrame
+
+    @classmethod
+    def of(cls, model: Model, population: Population, scale: float, observations: int) -> Posterior:
+        theta, weights = population.flat_theta(), population.flat_weight().copy()
+        volatility = smoothed_volatility(model, theta, population.flat_paths(), weights, scale)
+        volatility.index += observations - population.length
+        draws = pd.DataFrame(in_data_units(model, theta, scale).T, columns=list(model.priors))
+        return cls(draws, weights, volatility)
+
+    def summary(self) -> pd.DataFrame:
+        """The weighted mean, standard deviation and quantiles of each parameter."""
+        table = describe(self.draws.to_numpy().T, self.weights)
+        return pd.DataFrame(table, index=self.draws.columns, columns=_SUMMARY)

@@ -1,0 +1,81 @@
+"""Series drawn from a model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rolling_smc.errors import InputError
+from rolling_smc.models.compiled import (
+    as_state,
+    compile_model,
+    draw_initial,
+    draw_next,
+    draw_row,
+    load_parameters,
+    store_state,
+)
+from rolling_smc.models.contract import Model
+from rolling_smc.models.registry import find_model
+from rolling_smc.numerics.jit import kernel
+from rolling_smc.numerics.random import key_for, subkey
+
+MAX_LENGTH = 10_000_000
+
+
+@kernel
+def _simulate(model: Any, theta: Any, key: int, states: Any, rows: Any) -> None:
+    p = load_parameters(model, theta)
+    x = draw_initial(model, p, p[0], subkey(key, -1))
+    for t in range(len(rows)):
+        row = draw_row(model, p, x, subkey(key, t, 0))
+        store_state(x, states, t)
+        store_state(row, rows, t)
+        x = draw_next(model, p, x, row, subkey(key, t, 1))
+
+
+def typical_parameters(model: Model) -> dict[str, float]:
+    """The model's own example values, and the prior's median where it has none."""
+    medians = np.median(model.draw_prior(np.random.default_rng(0), 10_001), axis=1)
+    pairs = zip(model.priors, medians.tolist(), strict=True)
+    return {name: model.typical.get(name, median) for name, median in pairs}
+
+
+def _checked_parameters(model: Model, given: Mapping[str, float]) -> np.ndarray:
+    values = typical_parameters(model)
+    for name, value in given.items():
+        if name not in values:
+            known = ", ".join(values)
+            raise InputError(f"model {model.name} has no parameter {name!r}; it has {known}")
+        low, high = model.priors[name].support
+        if not low < value < high:
+            raise InputError(f"{name} must lie between {low:g} and {high:g} (got {value:g})")
+    return np.array([*{**values, **given}.values()], np.float64)
+
+
+def simulate(
+    model: str | Model = "sv-leverage",
+    length: int = 2000,
+    *,
+    parameters: Mapping[str, float] | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Columns `return`, `rv` if the model has it, and the true `volatility`."""
+    model = find_model(model)
+    if not 1 <= length <= MAX_LENGTH:
+        raise InputError(f"length must be from 1 to {MAX_LENGTH} (got {length})")
+    theta = _checked_parameters(model, parameters or {})
+    states, rows = np.empty((length, model.state_size)), np.empty((length, len(model.observed) + 1))
+    _simulate(compile_model(model), theta, key_for(int(seed), "simulate"), states, rows)
+    table = pd.DataFrame({"return": rows[:, 0]})
+    with np.errstate(over="ignore"):
+        if model.needs_rv:
+            table["rv"] = np.exp(rows[:, model.observed.index("log_rv")])
+        log_scale = model.log_scale(model.parameters(theta), as_state(model, list(states.T)))
+        table["volatility"] = np.exp(log_scale)
+    if not np.isfinite(table.to_numpy()).all():
+        raise InputError("the series overflows at these parameters: choose milder ones")
+    return table
