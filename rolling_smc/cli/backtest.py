@@ -87,7 +87,8 @@ def backtest(
     check_format(out or "-")
     if resume and is_stream(out or "-"):
         raise InputError("--resume needs --out FILE, as given to the interrupted run")
-    forecasters = enter([(each.model, each) for each in settings], baselines, refit_every)
+    shared = settings[0].model_dump(exclude={"model"})
+    forecasters = enter([each.model for each in settings], shared, baselines, refit_every)
     want_rv = any(each.needs_rv for each in forecasters)
     if rv and not want_rv:
         log.warning("--rv is not used, as only a model such as rsv takes it")

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from rolling_smc.errors import InputError
-from rolling_smc.evaluation.jobs import Job, enter
+from rolling_smc.evaluation.jobs import enter, jobs_for
 from rolling_smc.evaluation.result import BacktestResult, warn_of_stale_rows
 from rolling_smc.evaluation.series import as_measures, as_returns, check_usable
 from rolling_smc.evaluation.workers import Task, run_here
-from rolling_smc.settings import Settings
 
 log = logging.getLogger("rolling_smc")
 
@@ -42,9 +41,9 @@ def backtest(
     """
     series = as_returns(returns, allow_missing)
     measures = None if rv is None else as_measures(rv, returns, series.index, allow_missing)
-    shared = Settings.checked(settings)
+    forecasters = enter(_listed(model), settings, baselines, refit_every)
+    shared = forecasters[0].settings
     check_usable(series, shared.first_window)
-    forecasters = enter([(each, shared) for each in _listed(model)], baselines, refit_every)
     in_need = [each.name for each in forecasters if each.needs_rv]
     if in_need and rv is None:
         raise InputError(f"{in_need[0]} needs realized variances: pass them as rv")
@@ -52,14 +51,13 @@ def backtest(
         log.warning("rv is not used, as only a model such as rsv takes it")
 
     records = {}
-    for each in forecasters:
-        job = Job(str(series.name), each, series.to_numpy(), measures if each.needs_rv else None)
+    for job in jobs_for(str(series.name), forecasters, series.to_numpy(), measures):
         parts = []
         for _, leg in run_here([Task(0, job, 0, lambda: None)], threads=shared.threads):
             if leg.error:
                 raise leg.error
             parts.append(leg.records)
-        records[each.name] = np.concatenate(parts)
+        records[job.forecaster.name] = np.concatenate(parts)
     warn_of_stale_rows(str(series.name), records[forecasters[0].name], series.index)
     return BacktestResult(series, forecasters, records)
 
@@ -67,8 +65,7 @@ def backtest(
 def _listed(model: Any) -> list[Any]:
     if isinstance(model, str):
         model = [name.strip() for name in model.split(",") if name.strip()]
-    # A model object may itself be a named tuple.
-    models = list(model) if type(model) in (list, tuple) else [model]
-    if not models or any(each is None for each in models):
+    models = list(model) if isinstance(model, list | tuple) else [model]
+    if not models:
         raise InputError("model is empty: name one, such as sv-leverage")
     return models

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-WIDE, HALF, THIRD = 1080, 530, 350
+WIDE, HALF = 1080, 516
 _LEFT, _RIGHT, _TOP, _BOTTOM = 50, 14, 8, 22
 _TICK_SPACING = 85
 # Calendar units for the time axis, coarsest first: pandas period, label, round multiples.
@@ -74,7 +74,7 @@ def pit_histogram(pit: np.ndarray, colour: str, size: tuple[int, int]) -> Chart:
     marks += [block(at + 0.08, at + 0.92, 0, top, colour) for at, top in enumerate(density)]
     marks.append(frame.draw(Layer("line", np.ones(bins + 1), "#1c2430")))
     ticks = [(frame.x(bins * share), f"{share:g}") for share in (0, 0.25, 0.5, 0.75, 1)]
-    note = "Flat if the forecasts are calibrated. Grey holds 95% of such bars."
+    note = "If the forecasts are calibrated, 95% of bars end in the grey band."
     return Chart("PIT histogram", frame.svg("PIT histogram", ticks, marks), [], note)
 
 

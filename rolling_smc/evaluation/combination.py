@@ -15,8 +15,9 @@ COMBINED = "combined"
 FORGETTING = 0.99
 """A log score's influence on the weights shrinks by this factor with each new row."""
 
-# Knots lie at mean - vol * sinh(depth): just above the centre, down to 16 vols below it.
-_DEPTHS = np.linspace(-0.25, 3.5, 16)
+# Knots lie at mean - vol * sinh(depth): just above the centre, down to 10 vols below it.
+# Any further, and a Gaussian tail would underflow in single precision.
+_DEPTHS = np.linspace(-0.25, 3.0, 14)
 _OFFSETS = -np.sinh(_DEPTHS)
 TAIL_WIDTH = 2 + 2 * len(_DEPTHS)
 _BISECTIONS = 40
@@ -26,8 +27,8 @@ _FORECAST_PREFIXES = ("vol", "var_", "es_")
 
 def tail_record(law: Any) -> list[float]:
     """A predictive law's mean and vol, then its CDF and its partial mean at each knot."""
-    knots = law.mean + law.vol * _OFFSETS
-    return [law.mean, law.vol, *law.cdf(knots).tolist(), *law.tail_mean(knots).tolist()]
+    knots = (law.mean + law.vol * _OFFSETS).tolist()
+    return [law.mean, law.vol, *map(law.cdf, knots), *map(law.tail_mean, knots)]
 
 
 def combined_columns(columns: Sequence[str], names: Sequence[str]) -> list[str]:
@@ -115,7 +116,7 @@ class _TabulatedTail:
 def _log_spline(values: np.ndarray) -> np.ndarray:
     from scipy.interpolate import CubicSpline
 
-    return CubicSpline(_DEPTHS, np.log(np.fmax(values, 1e-300)), axis=1).c
+    return CubicSpline(_DEPTHS, np.log(np.fmax(values, 1e-30)), axis=1).c
 
 
 def _mixture_risk(

@@ -3,14 +3,18 @@
 import math
 import time
 from array import array
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from rolling_smc.errors import InputError
+from rolling_smc.estimator import RollingEstimator
 from rolling_smc.evaluation.baselines import Baseline, baseline_columns, baseline_names
 from rolling_smc.evaluation.combination import TAIL_WIDTH, tail_record
+from rolling_smc.models.registry import find_model
+from rolling_smc.observations import ZeroScreen
 from rolling_smc.settings import Settings
 
 MAX_LEG_ROWS = 20_000
@@ -69,23 +73,23 @@ class Leg:
 
 
 def enter(
-    models: list[tuple[Any, Settings]], baselines: Any = (), refit_every: int = 1
+    models: Sequence[Any], options: Mapping[str, Any], baselines: Any = (), refit_every: int = 1
 ) -> list[Forecaster]:
     """The forecasters of a run, models first. Refuses bad settings before any work is done."""
     if not isinstance(refit_every, int) or refit_every < 1:
         raise InputError(f"refit_every should be a whole number, at least 1 (got {refit_every!r})")
     names = baseline_names(baselines)
     entered = []
-    for model, settings in models:
-        estimator = _new_estimator(model, settings)
+    for model, priors in zip(models, _share_out(options.get("priors"), models), strict=True):
+        estimator = RollingEstimator(model, **{**options, "priors": priors})
         entered.append(
             Forecaster(
                 estimator.model.name,
-                settings,
-                tuple(estimator.columns),
+                estimator.settings,
+                estimator.columns,
                 model,
                 estimator.model.needs_rv,
-                tuple(estimator.model.observed),
+                estimator.model.observed,
                 ", ".join(f"{method} {stage}" for stage, method in estimator.methods.items()),
                 keeps_tail=len(models) > 1,
             )
@@ -99,6 +103,16 @@ def enter(
     return entered
 
 
+def jobs_for(
+    symbol: str, forecasters: Sequence[Forecaster], returns: np.ndarray, rv: np.ndarray | None
+) -> list[Job]:
+    screened = _without_stale(returns) if forecasters[-1].is_baseline else returns
+    return [
+        Job(symbol, each, screened if each.is_baseline else returns, rv if each.needs_rv else None)
+        for each in forecasters
+    ]
+
+
 class Runner:
     """A forecaster at work, from the start or from a saved state."""
 
@@ -110,11 +124,10 @@ class Runner:
         if forecaster.is_baseline:
             self._engine = Baseline(forecaster.name, settings, forecaster.refit_every, state)
         elif state is None:
-            self._engine = _new_estimator(forecaster.model, settings)
+            options = settings.model_dump(exclude={"model"})
+            self._engine = RollingEstimator(forecaster.model, **options)
         else:
-            from rolling_smc.estimator import RollingEstimator
-
-            self._engine = RollingEstimator.from_bytes(state, threads=threads)
+            self._engine = RollingEstimator.from_bytes(state, threads, forecaster.model)
 
     def run(self, part: Job, seconds: float) -> Leg:
         """Take observations until they or the time run out. An error ends the leg, rows kept."""
@@ -157,10 +170,25 @@ def run_leg(part: Job, state: bytes | None, seconds: float, threads: int) -> Leg
     return leg if leg.error else replace(leg, state=runner.to_bytes())
 
 
-def _new_estimator(model: Any, settings: Settings) -> Any:
-    from rolling_smc.estimator import RollingEstimator
+def _share_out(priors: Any, models: Sequence[Any]) -> list[Any]:
+    """Each model takes the priors of its own parameters. One that fits none is refused."""
+    if not isinstance(priors, Mapping):
+        return [priors] * len(models)
+    owned = [set(find_model(model).priors) for model in models]
+    unknown = set(priors).difference(*owned)
+    return [{name: priors[name] for name in priors if name in own | unknown} for own in owned]
 
-    return RollingEstimator(model, **settings.model_dump(exclude={"model"}))
+
+def _without_stale(returns: np.ndarray) -> np.ndarray:
+    """NaN wherever an estimator finds a stale run, so that baselines get the same windows."""
+    screen, kept = ZeroScreen(), returns.copy()
+    for row, value in enumerate(returns.tolist()):
+        if not math.isnan(value):
+            stale = math.isnan(screen.screened(value))
+            screen.record(value, stale)
+            if stale:
+                kept[row] = math.nan
+    return kept
 
 
 def _optional(values: np.ndarray) -> list[float | None]:

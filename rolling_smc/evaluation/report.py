@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rolling_smc.evaluation import charts
-from rolling_smc.evaluation.charts import HALF, THIRD, WIDE, Chart, Layer, time_chart
+from rolling_smc.evaluation.charts import HALF, WIDE, Chart, Layer, time_chart
 from rolling_smc.evaluation.combination import COMBINED
 from rolling_smc.evaluation.jobs import Forecaster
 from rolling_smc.evaluation.result import BacktestResult
@@ -71,7 +71,7 @@ class Report:
             "forecasts": [_breaches(result.forecasts, level), _volatility(result.forecasts)],
             "verdict": verdict,
             "posteriors": {
-                name: [*_parameters(frame), _sample_size(frame)]
+                name: (_parameters(frame), _sample_size(frame))
                 for name, frame in result.models.items()
                 if name != COMBINED
             },
@@ -180,7 +180,7 @@ def _volatility(frame: pd.DataFrame) -> Chart:
 
 def _parameters(frame: pd.DataFrame) -> list[Chart]:
     names = [name for name in frame if f"{name}_q05" in frame and name != "vol"]
-    return [time_chart(name, frame.index, _with_band(frame, name), (THIRD, 160)) for name in names]
+    return [time_chart(name, frame.index, _with_band(frame, name), (HALF, 160)) for name in names]
 
 
 def _sample_size(frame: pd.DataFrame) -> Chart:
@@ -191,4 +191,4 @@ def _sample_size(frame: pd.DataFrame) -> Chart:
         Layer("line", ess, _GREY),
         Layer("spikes", marks, _AMBER, f"rejuvenations: {count:,}"),
     ]
-    return time_chart("Effective sample size", frame.index, layers, (THIRD, 160), from_zero=True)
+    return time_chart("Effective sample size", frame.index, layers, (WIDE, 150), from_zero=True)

@@ -30,8 +30,7 @@ def warn_of_stale_rows(symbol: str, records: np.ndarray, index: pd.Index) -> Non
     if len(rows):
         first, last = (iso_time(index[row], date_only=holds_dates(index)) for row in rows[[0, -1]])
         log.warning(
-            "%s: prices look stale in %d of the rows from %s to %s; runs of zero returns and "
-            "the catch-up move after each were treated as missing",
+            "%s: stale prices make %d of the returns from %s to %s count as missing",
             *(symbol, len(rows), first, last),
         )
 

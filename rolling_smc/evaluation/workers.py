@@ -18,6 +18,7 @@ import numpy as np
 
 from rolling_smc.errors import InputError
 from rolling_smc.evaluation.jobs import Job, Leg, Runner, run_leg
+from rolling_smc.numerics.threads import available_cores
 
 LEG_SECONDS = 2.0
 """How often a job's state is saved, and so about how much work an interruption loses."""
@@ -50,7 +51,7 @@ def run_tasks(
         with _dask(scheduler) as (executor, slots):
             yield from _run_on(executor, tasks, slots, threads or 1)
         return
-    cores = threads or _usable_cores()
+    cores = threads or available_cores()
     processes = min(cores, len(tasks))
     if processes > 1 and sum(map(_steps_left, tasks)) >= _POOL_WORTH_STEPS:
         with _pool(processes) as executor:
@@ -118,10 +119,6 @@ def _steps_left(task: Task) -> float:
     if forecaster.is_baseline and forecaster.name != "ewma":
         return steps * _STEPS_IN_A_REFIT / forecaster.refit_every
     return steps
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class _Relay(logging.Handler):

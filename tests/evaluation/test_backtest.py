@@ -1,0 +1,154 @@
+import re
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+
+from rolling_smc import InputError, RollingEstimator, backtest
+from tests.evaluation.market import SMALL, returns_and_rv
+
+DATA = returns_and_rv(140)
+RETURNS = DATA["return"]
+MODELS = ["sv", "sv-leverage", "rsv"]
+
+
+@pytest.fixture(scope="module")
+def single():
+    return backtest(RETURNS, **SMALL)
+
+
+@pytest.fixture(scope="module")
+def several():
+    named = RETURNS.rename("<script>alert(1)</script>")
+    return backtest(named, MODELS, rv=DATA["rv"], baselines="ewma,garch", refit_every=40, **SMALL)
+
+
+def with_value(position, value):
+    changed = RETURNS.copy()
+    changed.iloc[position] = value
+    return changed
+
+
+def test_rows_are_the_estimators_from_the_one_that_fills_the_window(single):
+    estimator = RollingEstimator("sv-leverage", **SMALL)
+    rows = {
+        time: {"return": value, **estimator.row()}
+        for time, value in RETURNS.items()
+        if estimator.update(value).ready
+    }
+    expected = pd.DataFrame.from_dict(rows, orient="index").rename_axis("date")
+    assert single.forecasts.index[0] == RETURNS.index[59]
+    pd.testing.assert_frame_equal(single.forecasts, expected, check_exact=True)
+    assert single.scorecard["observations"] == 80
+    assert f"{expected['log_score'].mean():.4f}" in single.summary()
+
+
+def test_an_array_is_indexed_by_position(single):
+    forecasts = backtest(RETURNS.to_numpy()[:70], **SMALL).forecasts
+    assert list(forecasts.index) == list(range(59, 70))
+    np.testing.assert_array_equal(forecasts["vol"], single.forecasts["vol"][:11])
+
+
+def test_company_does_not_change_a_models_numbers(single, several):
+    assert several.models["sv-leverage"].equals(single.forecasts)
+    assert list(several.models) == [*MODELS, "combined"]
+    assert list(several.bayes_factors) == [("sv-leverage", "sv")]
+    assert several.baselines["garch"].index.equals(single.forecasts.index)
+
+
+def test_combined_risk_is_that_of_the_mixture_of_the_estimators_laws(several):
+    last = several.forecasts.iloc[-1]
+    members = []
+    for name in MODELS:
+        estimator = RollingEstimator(name, **SMALL)
+        estimator.warm_up(RETURNS, rv=DATA["rv"] if name == "rsv" else None)
+        members.append((last[f"weight_{name}"], estimator.predictive()))
+    quantile = optimize.brentq(lambda x: sum(w * law.cdf(x) for w, law in members) - 0.01, -50, 0)
+    shortfall = -sum(w * law.tail_mean(quantile) for w, law in members) / 0.01
+    assert (last["var_99"], last["es_99"]) == pytest.approx((-quantile, shortfall), rel=1e-3)
+
+
+def test_no_forecaster_looks_ahead(several):
+    shocked = with_value(100, -8.0)[:101]
+    other = backtest(shocked, MODELS, rv=DATA["rv"], baselines="garch", refit_every=40, **SMALL)
+    assert other.forecasts[:-1].equals(several.forecasts[:41])
+    assert other.baselines["garch"][:-1].equals(several.baselines["garch"][:41])
+    assert other.forecasts["vol"].iloc[-1] != several.forecasts["vol"].iloc[41]
+
+
+def test_nan_is_a_missing_observation_only_on_request():
+    gappy = with_value(70, np.nan)
+    with pytest.raises(InputError, match=r"NaN at 1999-04-16.*allow_missing"):
+        backtest(gappy, **SMALL)
+    result = backtest(gappy, allow_missing=True, baselines="ewma", **SMALL)
+    assert result.forecasts["vol"].notna().all()
+    assert result.scorecard["observations"] == 79
+
+
+def test_a_stale_run_is_reported_and_hidden_from_the_baselines_too(caplog):
+    stale = with_value(slice(80, 100), 0.0)
+    stale.iloc[100] = 9.0
+    result = backtest(stale, baselines="ewma", **SMALL)
+    assert "stale" in caplog.text
+    skipped = result.forecasts["log_score"].isna()
+    assert skipped[stale.index[100]]
+    assert skipped.equals(result.baselines["ewma"]["log_score"].isna())
+
+
+@pytest.mark.parametrize(
+    ("returns", "keywords", "message"),
+    [
+        (RETURNS[:59], {}, "59 returns are too few.*60"),
+        ([], {}, "too few"),
+        (np.full(100, 0.5), {}, "constant"),
+        (with_value(3, np.inf), {"allow_missing": True}, "infinite at 1999-01-08"),
+        (RETURNS[::-1], {}, "oldest first"),
+        (DATA, {}, "2 columns"),
+        (["a"] * 100, {}, "column of numbers"),
+        (None, {}, "column of numbers"),
+        (RETURNS, {"model": "rsv"}, "pass them as rv"),
+        (RETURNS, {"model": "rsv", "rv": [1.0] * 5}, "rv has 5 values"),
+        (RETURNS, {"model": "rsv", "rv": pd.Series([1.0] * 140)}, "different indexes"),
+        (RETURNS, {"model": "garch"}, "sv-leverage"),
+        (RETURNS, {"model": ["sv", "sv"]}, "share a name"),
+        (RETURNS, {"windw": 5}, "windw is not a setting"),
+        (RETURNS, {"refit_every": 0}, "refit_every"),
+    ],
+)
+def test_bad_input_is_explained(returns, keywords, message):
+    with pytest.raises(InputError, match=message):
+        backtest(returns, **SMALL, **keywords)
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.text = [], []
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text.append(data)
+
+
+def test_the_report_has_every_chart_fetches_nothing_and_keeps_text_as_text(several, tmp_path):
+    several.write_report(tmp_path / "r.html")
+    html = (tmp_path / "r.html").read_text(encoding="utf-8")
+    page = Page(html)
+    assert "Backtest of <script>alert(1)</script>" in page.text
+    assert not any(tag == "script" or {"src", "href"} & set(named) for tag, named in page.tags)
+    assert not re.search(r"url\(|\bnan\b|\binf\b", html)
+    assert {named["aria-label"] for tag, named in page.tags if tag == "svg"} == {
+        *("Returns and value at risk", "Volatility", "PIT histogram", "Effective sample size"),
+        *("Cumulative lead in log score", "Rolling log Bayes factor", "Weights in the combination"),
+        *("mu", "phi", "sigma", "rho", "xi", "sigma_u"),
+    }
+
+
+def test_a_single_row_still_makes_a_report(tmp_path):
+    backtest(RETURNS[:60], baselines="ewma", **SMALL).write_report(tmp_path / "r.html")
+    assert "nothing to score" in (tmp_path / "r.html").read_text(encoding="utf-8")
