@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable
-from statistics import median_low
+from operator import sub
 
 SECOND = 10**9
 MINUTE = 60 * SECOND
@@ -10,7 +10,7 @@ HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 
 SHORTEST_GAP = 10 * MINUTE
-USUAL_STEPS_IN_A_GAP = 3
+NIGHT = 12 * HOUR
 DAILY_STEP = 20 * HOUR  # A day can be short: clocks change and markets close early.
 STEPS_REMEMBERED = 15
 
@@ -18,8 +18,9 @@ STEPS_REMEMBERED = 15
 class GapRule:
     """Give it the time of every price in order, the first included, in nanoseconds since 1970.
 
-    A step is a gap when it lasts ten minutes or more and at least three times the median of the
-    last fifteen steps. Series that step by a day or more have no gaps.
+    A step is a gap when it lasts ten minutes or more and at least three times the usual step, or
+    twice from twelve hours on. The usual step is the lower quartile of the last fifteen. Series
+    that step by a day or more have no gaps.
     """
 
     def __init__(self, state: Iterable[int] = ()) -> None:
@@ -31,8 +32,9 @@ class GapRule:
         gap = False
         if len(times) > 1 and time - times[-1] >= SHORTEST_GAP:
             past = list(times)
-            usual = median_low(map(int.__sub__, past[1:], past))
-            gap = usual < DAILY_STEP and time - past[-1] >= USUAL_STEPS_IN_A_GAP * usual
+            steps = sorted(map(sub, past[1:], past))
+            usual, step = steps[len(steps) // 4], time - past[-1]
+            gap = usual < DAILY_STEP and step >= (2 if step >= NIGHT else 3) * usual
         times.append(time)
         return gap
 

@@ -81,10 +81,10 @@ def _read(source: str | Path, name: str, options: ReadOptions) -> History:
     stem, table = _open_table(source, options, warnings)
     if table.undated:
         warnings.append(
-            f"{table.grid.unit} {table.undated[0]} was skipped: it has a number but no valid date "
-            "or value to lead it"
+            f"{table.grid.unit} {table.undated[0]} holds a number, but was skipped as a note: it "
+            "lacks the date or value that the other rows have"
         )
-    reader = TableReader(table, find_layout(table, options), options, warnings)
+    reader = TableReader(table, find_layout(table, options, warnings), options, warnings)
     series, sources, failures = {}, [], {}
     for records in reader.records(default_symbol=stem):
         try:

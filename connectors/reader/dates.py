@@ -11,7 +11,7 @@ from connectors.errors import ReadError, quoted
 from connectors.gaps import DAY, HOUR, MINUTE, SECOND
 from connectors.reader.cells import Cells, shape_of
 from connectors.reader.date_shapes import Clock, Span, clock_shape, date_shape
-from connectors.reader.numerals import read_numbers
+from connectors.reader.numerals import find_mark, is_number, read_numbers
 
 NUMBER_FORMATS = ("excel", "unix", "steps")
 _FIRST_YEAR, _LAST_YEAR = 1680, 2260  # What 64 bits of nanoseconds reach.
@@ -69,7 +69,7 @@ def add_clock(stamps: Stamps, cells: Cells) -> None:
 
 
 def _is_bare_number(shape: str) -> bool:
-    return re.fullmatch(r"\s*-?9[9.,]*([eE]\+?9+)?\s*", shape) is not None and not date_shape(shape)
+    return is_number(shape) and not date_shape(shape)
 
 
 def _digits(matrix: np.ndarray, span: Span) -> np.ndarray:
@@ -143,15 +143,18 @@ def _from_spelling(cells: Cells, warnings: list[str]) -> Stamps:
     rival = next((at for at, rows in enumerate(differing) if len(rows)), None)
     if rival is not None:
         other, example = others[rival], cells[differing[rival][0]]
-        if 2 * _unevenness(readings[order]) > _unevenness(readings[other]):
+        if 2 * _unevenness(readings[order]) <= _unevenness(readings[other]):
+            reason = f"which spaces them evenly{_rhythm(readings[order])}"
+        elif order == "dmy" and re.match(r"\d+\.", example):
+            reason = "as is usual with dots"
+        else:
             raise ReadError(
                 f"{quoted(example)} could be {_ORDER_NAMES[order]} or {_ORDER_NAMES[other]}: give "
                 f"--date-format {_format(example, order)!r} or {_format(example, other)!r}"
             )
         warnings.append(
-            f"dates such as {quoted(example)} were read {_ORDER_NAMES[order]}, which spaces them "
-            f"evenly{_rhythm(readings[order])}; if they are {_ORDER_NAMES[other]}, give "
-            f"--date-format {_format(example, other)!r}"
+            f"dates such as {quoted(example)} were read {_ORDER_NAMES[order]}, {reason}; if they "
+            f"are {_ORDER_NAMES[other]}, give --date-format {_format(example, other)!r}"
         )
     readings[order].notes.append(_ORDER_NAMES[order])
     return readings[order]
@@ -209,8 +212,7 @@ def _from_format(cells: Cells, date_format: str) -> Stamps:
 
 
 def _plain_values(cells: Cells) -> np.ndarray:
-    mark = "," if any("," in shape for shape in cells.shapes if _is_bare_number(shape)) else "."
-    return read_numbers(cells, mark).values
+    return read_numbers(cells, find_mark(cells, [], ",", [])).values
 
 
 def _from_bare_numbers(cells: Cells) -> Stamps:
@@ -251,11 +253,10 @@ def _from_numbers(cells: Cells, kind: str) -> Stamps:
     if kind == "excel":
         valid &= (values > 60) & (values < 130_000)
         milliseconds = np.where(valid, values - _EXCEL_DAYS_BEFORE_1970, 0) * 86_400_000
-        # A serial is often cut to a few decimals, which leaves it just off its second.
-        seconds = np.round(milliseconds / 1000)
-        if np.abs(milliseconds - 1000 * seconds).max() < 50:
-            milliseconds = 1000 * seconds
-        return Stamps.of(np.round(milliseconds).astype(np.int64) * 10**6, valid)
+        # A serial cut to a few decimals lies just off its second.
+        has_milliseconds = cells.where(re.compile("[.,]9{8}").search).any()
+        milliseconds = milliseconds.round(0 if has_milliseconds else -3)
+        return Stamps.of(milliseconds.astype(np.int64) * 10**6, valid)
     # Seconds to nanoseconds are told apart by size. Recent times can change unit within a file.
     thousands = np.searchsorted([1e11, 1e14, 1e17], np.abs(values))
     if not (values >= 1e9 * 1000.0**thousands)[valid].all():

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,7 @@ _SAMPLE_CHARACTERS = 20_000
 _SAMPLE_LINES = 40
 _SAMPLE_CELLS = 50
 _MAX_LINES_IN_A_ROW = 20
+_SHORTEST_DATE = 5
 
 
 def split_text(text: str) -> Grid:
@@ -34,11 +36,7 @@ def split_text(text: str) -> Grid:
     lines: Iterable[str] = _lines(text)
     if _is_wrapped(sample):
         sample, lines = list(map(_unwrap, sample)), map(_unwrap, lines)
-    separator = (
-        declared[1]
-        if declared and declared[1] != '"'
-        else max(_SEPARATORS, key=lambda separator: _fit(sample, separator))
-    )
+    separator = declared[1] if declared and declared[1] != '"' else _find_separator(sample)
     if separator == " ":
         lines = map(_evenly_spaced, lines)
     grid = Grid(separator=separator)
@@ -74,15 +72,12 @@ def _refuse_other_formats(text: str) -> None:
 
 
 def _sample_lines(text: str) -> list[str]:
-    """The first lines, and some from the middle in case the preamble is long."""
-    middle = len(text) // 2
-    lines = []
-    for start in (0, middle):
-        piece = text[start : start + _SAMPLE_CHARACTERS]
-        found = re.split(r"[\r\n]+", piece)
-        whole = found[bool(start) : -1 if len(piece) == _SAMPLE_CHARACTERS else None]
-        lines += [line for line in whole or found[:1] if line.strip()][:_SAMPLE_LINES]
-    return lines
+    """The first lines, and the last in case the preamble is long."""
+    head, tail = (
+        [line for line in re.split(r"[\r\n]", piece) if line.strip()]
+        for piece in (text[:_SAMPLE_CHARACTERS], text[-_SAMPLE_CHARACTERS:])
+    )
+    return head[:_SAMPLE_LINES] + tail[1:][-_SAMPLE_LINES:]
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -96,28 +91,42 @@ def _is_value(cell: str) -> bool:
     return bool(is_number(shape) or date_shape(shape) or clock_shape(shape))
 
 
-def _fit(sample: list[str], separator: str) -> tuple[float, bool, bool]:
+class _Fit(NamedTuple):
+    score: float
+    has_header: bool
+    has_columns: bool
+
+
+def _find_separator(sample: list[str]) -> str:
+    fits = {separator: _fit(sample, separator) for separator in _SEPARATORS}
+    # Spaces cut dates and sentences into numbers too, so they are the last resort.
+    if any(fit.has_header and fit.has_columns for mark, fit in fits.items() if mark != " "):
+        del fits[" "]
+    return max(fits, key=fits.__getitem__)
+
+
+def _fit(sample: list[str], separator: str) -> _Fit:
     """How well a separator cuts lines into dates and numbers, and whether a header agrees."""
-    shares, widths, header_widths = [], Counter[int](), set()
-    dated = False
+    total, widths, header_widths, longest_first = 0.0, Counter[int](), set(), 0
     for line in sample:
         cells = _split(line, separator)
         filled = [cell for cell in cells if not is_missing(cell)]
         values = [cell for cell in filled if _is_value(cell)]
         if values:
-            # By characters, so that a name with spaces in it weighs little.
-            shares.append(sum(map(len, values)) / sum(map(len, filled)))
+            # Squared, so that prose with a number in it counts for little.
+            total += (sum(map(len, values)) / sum(map(len, filled))) ** 2
             widths[len(cells)] += 1
-            dated = dated or len(cells[0]) >= 8
+            longest_first = max(longest_first, len(cells[0]))
         else:
             header_widths.add(len(cells))
     if not widths:
-        return 0.0, False, False
-    usual = widths.most_common(1)[0][0]
-    # `0,53` is one number unless a header or a date says that it is two.
-    plausible = usual in header_widths or (not header_widths and (usual == 1) != dated)
-    share = sum(shares) / len(sample)
-    return round(share * (1.0 if plausible else 0.8), 2), plausible, usual > 1
+        return _Fit(0.0, False, False)
+    usual, count = widths.most_common(1)[0]
+    has_header = usual in header_widths and 2 * count >= len(sample)
+    # `0,53` is one number, unless a header or something as long as a date says that it is two.
+    may_be_one = separator == "," and usual == 2 and longest_first < _SHORTEST_DATE
+    plausible = has_header or not (header_widths or may_be_one)
+    return _Fit(round(total / len(sample) * (1.0 if plausible else 0.8), 2), has_header, usual > 1)
 
 
 def _evenly_spaced(line: str) -> str:

@@ -15,6 +15,7 @@ _MARKS = {
 }
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1254", "gb18030", "cp932", "cp949", "mac_roman")
 _HEAD = 4096
+_BINARY = re.compile(r"[\x01-\x08\x0e-\x1a]")
 
 
 def decode(data: bytes, encoding: str | None, warnings: list[str]) -> str:
@@ -31,19 +32,31 @@ def decode(data: bytes, encoding: str | None, warnings: list[str]) -> str:
                 f"the text is not valid {encoding}: the file is cut short or needs another "
                 "--encoding"
             ) from None
-        encoding = _likeliest_code_page(data[:_HEAD])
-        text = data.decode(encoding, errors="replace")
+        text, encoding = _decode_legacy(data)
         warnings.append(
             f"the text is not UTF-8 and was read as {encoding}; if names look wrong, give "
             "--encoding"
         )
     # Joined files keep their byte-order marks, and DOS ended files with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
-    if "\x00" in text:
+    head = text[:_HEAD]
+    if 3 * head.count("\x00") > len(head) or 50 * len(_BINARY.findall(head)) > len(head):
         raise ReadError(
             "this is not a text table, a workbook or Parquet: save it as one, or give --encoding"
         )
-    return text
+    # Fixed-width exports pad cells with zero bytes.
+    return text.replace("\x00", " ")
+
+
+def _decode_legacy(data: bytes) -> tuple[str, str]:
+    mixed = data.decode("utf-8", errors="surrogateescape")
+    plain_count = len(data.decode("ascii", errors="ignore"))
+    valid_count = len(data.decode("utf-8", errors="ignore"))
+    if valid_count - plain_count > len(mixed) - valid_count:
+        strays = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(256)}
+        return mixed.translate(strays), "UTF-8 with stray bytes of cp1252"
+    encoding = _likeliest_code_page(data[:_HEAD])
+    return data.decode(encoding, errors="replace"), encoding
 
 
 def _marked_encoding(data: bytes) -> str | None:

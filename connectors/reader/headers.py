@@ -72,6 +72,7 @@ def plain(text: str) -> str:
 
 
 _ROLES = {plain(word): role for role, words in _WORDS.items() for word in words.split()}
+_SPELLINGS = {word for words in _WORDS.values() for word in words.split()}
 
 
 class Meaning(NamedTuple):
@@ -82,7 +83,8 @@ class Meaning(NamedTuple):
 
 
 def is_known_word(word: str) -> bool:
-    return plain(word) in _ROLES
+    """With its accents as we spell them, unlike `meaning`."""
+    return word.lower() in _SPELLINGS
 
 
 @lru_cache(maxsize=4096)
@@ -113,7 +115,7 @@ def meaning(name: str) -> Meaning:
 
 def _role_within_name(words: str) -> Role | None:
     word = plain(words)
-    # Single letters are tickers as often as not, and `5 min` or `per share` says nothing.
-    if (len(word) == 1 and word.isascii()) or word in ("per", "min", "day", "data"):
+    # Single letters are tickers as often as not, and `5 min` or `Mkt-RF` says nothing.
+    if (len(word) == 1 and word.isascii()) or word in ("per", "min", "day", "data", "rf"):
         return None
     return _ROLES.get(word)

@@ -1,17 +1,16 @@
 """Which columns of a table hold the times, the symbols and each series."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from connectors.errors import ReadError, listed, quoted
 from connectors.options import ReadOptions
-from connectors.reader.cells import Cells, shape_of
-from connectors.reader.choices import find_named
-from connectors.reader.date_shapes import clock_shape, date_shape
-from connectors.reader.headers import Role, meaning, plain
-from connectors.reader.numerals import find_mark, is_missing, is_number, read_numbers
+from connectors.reader.cells import shape_of
+from connectors.reader.columns import Columns, counts_up, find_time_columns
+from connectors.reader.date_shapes import date_shape
+from connectors.reader.headers import Role
+from connectors.reader.numerals import is_number
 from connectors.reader.table import Table
 
 _PREFERENCE = (Role.ADJUSTED, Role.CLOSE, Role.PRICE, Role.RETURN, Role.VALUE)
@@ -39,49 +38,14 @@ class Layout:
     labels: list[int]  # Other text columns, one of which may turn out to hold symbols.
     sources: list[Source]
     extras: dict[str, int]
-    alternatives: list[str] = field(default_factory=list)
+    alternatives: list[str] = field(default_factory=list)  # Columns that --column could choose.
 
 
-class _Columns:
-    """What the name and a sample of each column suggest."""
-
-    def __init__(self, table: Table) -> None:
-        self.table = table
-        self.all = range(len(table.names))
-        self.meanings = [meaning(name) for name in table.names]
-        self.shapes = [
-            [shape_of(cell) for cell in cells if not is_missing(cell)] for cells in table.sample
-        ]
-
-    def mostly(self, column: int, test: Callable[[str], object]) -> bool:
-        shapes = self.shapes[column]
-        return 2 * sum(bool(test(shape)) for shape in shapes) > len(shapes)
-
-    def with_role(self, role: Role, among: list[int] | range) -> list[int]:
-        """Those that bear just its name if there are any, or else those that contain it."""
-        found = [at for at in among if self.meanings[at].role is role]
-        return [at for at in found if not self.meanings[at].rest] or found
-
-    def named(self, wanted: str, flag: str) -> list[int]:
-        if found := find_named(self.table.names, wanted):
-            return found
-        names = [name for name in self.table.names if name]
-        choices = f"one of {listed(names)}" if names else f"a number from 1 to {len(self.all)}"
-        raise ReadError(f"there is no column {quoted(wanted)}: give {flag} {choices}")
-
-    def values(self, column: int) -> np.ndarray:
-        cells = Cells.of(self.table.sample[column])
-        return read_numbers(cells, find_mark(cells, [], None, [])).values
-
-    def owner(self, column: int) -> str:
-        return self.table.owners[column] or self.meanings[column].rest
-
-
-def find_layout(table: Table, options: ReadOptions) -> Layout:
-    columns = _Columns(table)
+def find_layout(table: Table, options: ReadOptions, warnings: list[str]) -> Layout:
+    columns = Columns(table)
     if sum(bool(date_shape(shape_of(name))) for name in table.names) > max(2, len(table.names) / 2):
         raise ReadError("the dates run across the columns: transpose the table")
-    time = _time_columns(columns, options)
+    time = find_time_columns(columns, options)
     rest = [at for at in columns.all if at not in time]
     symbols = [at for at in columns.with_role(Role.SYMBOL, rest) if _holds_symbols(columns, at)]
     extras = {name: columns.named(name, "as a covariate")[0] for name in options.extra_columns}
@@ -101,71 +65,42 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
         sources = _by_name(columns, numeric, options, layout)
     else:
         sources = _by_position(columns, numeric)
+    if options.time_column is None:
+        _check_times(columns, layout, sources, warnings)
     measures = {role: columns.with_role(role, numeric) for role in (Role.RV, Role.HIGH, Role.LOW)}
     measures[Role.RV] = named_rv or measures[Role.RV]
     layout.sources = _with_measures(columns, sources, measures)
     return layout
 
 
-def _holds_symbols(columns: _Columns, column: int) -> bool:
+def _check_times(
+    columns: Columns, layout: Layout, sources: list[Source], warnings: list[str]
+) -> None:
+    table = columns.table
+    if not layout.time:
+        if 0 in layout.labels and columns.mostly(0, lambda shape: shape.count("9") > 3):
+            warnings.append(
+                f"{quoted(table.sample[0][0])} was not taken for a date; if it is one, give "
+                "--date-format"
+            )
+        return
+    first = layout.time[0]
+    for at in range(first + 1, sources[-1].value):
+        if table.names[at] == table.names[first] or at > sources[0].value:
+            is_other_calendar = table.sample[at] != table.sample[first]
+            if at not in layout.time and is_other_calendar and columns.mostly(at, date_shape):
+                raise ReadError(
+                    f"columns {first + 1} and {at + 1} hold different dates: read one series at a "
+                    "time, with the numbers of its --time-column and --column"
+                )
+
+
+def _holds_symbols(columns: Columns, column: int) -> bool:
     fractions = columns.mostly(column, lambda shape: is_number(shape) and "." in shape)
     return any(columns.table.sample[column]) and not fractions
 
 
-def _time_columns(columns: _Columns, options: ReadOptions) -> list[int]:
-    names = [plain(name) for name in columns.table.names]
-    if options.time_column is not None:
-        if options.time_column == "none" and "none" not in names:
-            return []
-        dates = columns.named(options.time_column, "--time-column")[:1]
-    else:
-        titled = [
-            at
-            for at in columns.all
-            if columns.meanings[at].role is Role.TIME and columns.shapes[at]
-        ]
-        spelt = [at for at in (*titled, *columns.all) if columns.mostly(at, date_shape)]
-        if not spelt and {"year", "month", "day"} <= set(names):
-            return [names.index(part) for part in ("year", "month", "day")]
-        # T is a ticker too, and `Data` may be just that.
-        titled = [at for at in titled if names[at] not in ("t", "data") or _counts_up(columns, at)]
-        titled.sort(key=lambda at: columns.mostly(at, clock_shape))
-        dates = (spelt or titled)[:1]
-        if not dates and len(columns.all) > 1 and columns.meanings[0].role is None:
-            dates = [0] if options.date_format or _counts_up(columns, 0) else []
-    if not dates:
-        return []
-    after = dates[0] + 1
-    if names[after : after + 1] == ["time"] and columns.mostly(after, ("9" * 6).startswith):
-        return [*dates, after]
-    clocks = [at for at in columns.all if at != dates[0] and columns.mostly(at, clock_shape)]
-    return dates if _has_clock_times(columns, dates[0]) else dates + clocks[:1]
-
-
-def _has_clock_times(columns: _Columns, column: int) -> bool:
-    """Whether a column of dates has times of day too, other than midnight."""
-    for cell in columns.table.sample[column]:
-        date = date_shape(shape_of(cell))
-        if date and date.clock:
-            spans = date.clock.spans
-            if int(cell[slice(*spans["hour"])]) % 12 or int(cell[slice(*spans["minute"])]):
-                return True
-    return columns.mostly(column, lambda shape: shape.startswith("9" * 9))
-
-
-def _counts_up(columns: _Columns, column: int) -> bool:
-    """Whether a column's numbers only rise or only fall, as times and row numbers do."""
-    values = columns.values(column)
-    if np.isnan(values).mean() > 0.5:
-        return False
-    values = values[~np.isnan(values)]
-    steps = np.diff(values)
-    are_whole_or_large = not (values % 1).any() or values.min() > 10_000
-    one_way = min((steps > 0).sum(), (steps < 0).sum()) <= len(steps) // 20
-    return bool(are_whole_or_large and one_way and steps.any())
-
-
-def _sources(columns: _Columns, chosen: list[int], wide: bool = False) -> list[Source]:
+def _sources(columns: Columns, chosen: list[int], wide: bool = False) -> list[Source]:
     sources = []
     for at in chosen:
         role, name = columns.meanings[at].role, columns.table.names[at]
@@ -187,16 +122,20 @@ def _sources(columns: _Columns, chosen: list[int], wide: bool = False) -> list[S
 
 
 def _by_name(
-    columns: _Columns, numeric: list[int], options: ReadOptions, layout: Layout
+    columns: Columns, numeric: list[int], options: ReadOptions, layout: Layout
 ) -> list[Source]:
     names = columns.table.names
     numeric = [at for at in numeric if names[at]] or numeric
     roles = [columns.meanings[at].role for at in numeric]
     unknown = [at for at, role in zip(numeric, roles, strict=True) if role is None]
     # A spreadsheet's or a data frame's row numbers are no series.
-    unknown = [at for at in unknown if at > 0 or len(unknown) == 1 or not _counts_up(columns, at)]
+    unknown = [at for at in unknown if at > 0 or len(unknown) == 1 or not counts_up(columns, at)]
     bar_parts = {role for role in roles if role in _BAR_PARTS}
-    is_one_security = len(bar_parts) > 1 and len(unknown) <= 2 * (len(numeric) - len(unknown))
+    is_one_security = (
+        {Role.HIGH, Role.LOW} <= bar_parts
+        or {Role.BID, Role.ASK} <= bar_parts
+        or (Role.OPEN in bar_parts and len(unknown) <= 1)
+    )
     preference = sorted(_PREFERENCE, key=lambda role: role is not Role.RETURN)
     filled = [at for at in numeric if columns.shapes[at]]
     ranked = [
@@ -214,6 +153,8 @@ def _by_name(
                 for found in ranked[1:]
                 if columns.meanings[found[0]].role is not Role.VALUE
             ]
+            if not is_one_security and rest:
+                layout.alternatives += [names[at] for at in unknown]
             chosen = [at for at in numeric if columns.meanings[at].role is role]
             return _sources(columns, columns.with_role(role, chosen))
     bids, asks = (columns.with_role(role, numeric) for role in (Role.BID, Role.ASK))
@@ -233,18 +174,19 @@ def _by_name(
         for at, role in zip(numeric, roles, strict=True)
         if at in unknown or (role is not None and _is_ticker_too(columns, at, len(unknown)))
     ]
+    layout.alternatives = [names[at] for at in sorted({*numeric} - {*series}) if at]
     return _sources(columns, series, wide=True)
 
 
-def _is_ticker_too(columns: _Columns, column: int, unknown_count: int) -> bool:
+def _is_ticker_too(columns: Columns, column: int, unknown_count: int) -> bool:
     """LOW and OPEN are listed companies, and `Low Vol` is a portfolio."""
     role, rest = columns.meanings[column]
     if role in (Role.OTHER, Role.RV):
-        return bool(rest) and role is Role.OTHER and unknown_count > 2
-    return role is not Role.TIME or not _counts_up(columns, column)
+        return bool(rest) and role is Role.OTHER and unknown_count > 1
+    return role is not Role.TIME or not counts_up(columns, column)
 
 
-def _by_position(columns: _Columns, numeric: list[int]) -> list[Source]:
+def _by_position(columns: Columns, numeric: list[int]) -> list[Source]:
     if len(numeric) == 1:
         return [Source(None, numeric[0], None)]
     if len(numeric) >= 4:
@@ -263,7 +205,7 @@ def _by_position(columns: _Columns, numeric: list[int]) -> list[Source]:
 
 
 def _with_measures(
-    columns: _Columns, sources: list[Source], measures: dict[Role, list[int]]
+    columns: Columns, sources: list[Source], measures: dict[Role, list[int]]
 ) -> list[Source]:
     """Give each series its columns of realized variance, highs and lows."""
     owned = {(role, columns.owner(at)): at for role, found in measures.items() for at in found}

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -125,7 +126,10 @@ class TableReader:
 
     def _factorized(self, column: int) -> tuple[np.ndarray, list[str]]:
         numbers, symbols = pd.factorize(np.array(self.table.cells(column).strings(), dtype=object))
-        return numbers, list(symbols)
+        # An accent can be stored in two ways that look the same.
+        composed = np.array([normalize("NFC", symbol) for symbol in symbols], dtype=object)
+        merged, symbols = pd.factorize(composed)
+        return merged[numbers], list(symbols)
 
     def _column_that_tells_rows_apart(self) -> int | None:
         """Under any header, text is a symbol if times repeat often but never for the same text."""

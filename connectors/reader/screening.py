@@ -10,7 +10,7 @@ from connectors.reader.records import Field, Records, TableReader
 from connectors.reader.timeline import spell_time
 
 # Kenneth French's and CRSP's marks for a missing return.
-_MISSING_RETURNS = (-99.99, -999.0)
+MISSING_RETURNS = (-99.99, -999.0)
 _NEGATIVE_SHARE_OF_RETURNS = 0.1
 _ENOUGH_TO_JUDGE = 30
 
@@ -23,7 +23,7 @@ def find_kind(records: Records, given: str | None) -> str:
     values = field.numbers.values
     # All of a long file's symbols are of one kind, but a short sample of it is enough.
     values = values[:: max(1, len(values) // 5000)]
-    values = values[~np.isnan(values) & ~np.isin(values, _MISSING_RETURNS)]
+    values = values[~np.isnan(values) & ~np.isin(values, MISSING_RETURNS)]
     negative = float((values < 0).mean()) if len(values) else 0.0
     kind = records.source.kind
     if kind is None and any("%" in shape for shape in field.numbers.cells.shapes if "9" in shape):
@@ -97,7 +97,12 @@ class Screen:
                 values = self._values(field)
                 missing = np.isnan(values) & ~field.numbers.unreadable[self.rows]
                 if self.kind == "returns":
-                    missing |= np.isin(values, _MISSING_RETURNS)
+                    missing |= np.isin(values, MISSING_RETURNS)
+                    # An empty day is a holiday. An empty bar or step is a missing observation.
+                    if self.reader.timeline.axis != "dates":
+                        known = ~missing
+                        inner = (known.cumsum() > 0) & (known[::-1].cumsum()[::-1] > 0)
+                        missing &= ~(inner & self.reader.timeline.valid[self.rows])
                 self._drop(missing, "empty")
 
     def _refuse_cells(self, field: Field, bad: np.ndarray, fault: str) -> None:

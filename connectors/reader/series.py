@@ -9,10 +9,10 @@ import pandas as pd
 
 from connectors.bars import BarBuilder, bar_length
 from connectors.errors import ReadError, counted, quoted
-from connectors.gaps import DAY, GapRule
+from connectors.gaps import DAY, SHORTEST_GAP, STEPS_REMEMBERED, GapRule
 from connectors.options import ReadOptions
 from connectors.reader.records import Records, TableReader
-from connectors.reader.screening import Screen, find_kind
+from connectors.reader.screening import MISSING_RETURNS, Screen, find_kind
 from connectors.reader.suspects import find_suspects
 from connectors.reader.timeline import Axis, time_zone, to_index
 from connectors.returns import percent_log_return, range_variance
@@ -56,6 +56,8 @@ def build_series(reader: TableReader, records: Records) -> Series:
     values = {name: found.numbers.values[rows] for name, found in records.fields.items()}
     if "ask" in values:
         values["value"] = values["value"] / 2 + values.pop("ask") / 2
+    if kind == "returns":
+        values["value"][np.isin(values["value"], MISSING_RETURNS)] = np.nan
     values["price" if kind == "prices" else "return"] = values.pop("value")
     read = _Path(reader.timeline.times[rows], reader.timeline.axis, values)
     path = _with_returns(read) if options.bar is None else _in_bars(read, options, warnings)
@@ -111,11 +113,20 @@ def _with_returns(path: _Path) -> _Path:
         prices = path.columns["price"].tolist()
         returns = np.array([np.nan, *map(percent_log_return, prices, prices[1:])])
     else:
-        returns = path.columns["return"]
+        returns = path.columns["return"].copy()
     if path.axis in ("utc", "wall"):
-        gaps = np.fromiter(map(GapRule().is_gap, path.times.tolist()), bool, len(returns))
-        returns = np.where(gaps, np.nan, returns)
+        returns[_gaps(path.times)] = np.nan
     return replace(path, columns=path.columns | {"return": returns})
+
+
+def _gaps(times: np.ndarray) -> list[int]:
+    """The rule need only be asked about long steps, given the times that it would remember."""
+    every = times.tolist()
+    return [
+        at
+        for at in (np.flatnonzero(np.diff(times) >= SHORTEST_GAP) + 1).tolist()
+        if GapRule(every[max(0, at - STEPS_REMEMBERED - 1) : at]).is_gap(every[at])
+    ]
 
 
 def _in_bars(path: _Path, options: ReadOptions, warnings: list[str]) -> _Path:

@@ -35,7 +35,7 @@ def summarise(
         parts.append(
             returns
             + (f" of {options.bar} bars" if options.bar else "")
-            + (f" ({gaps:,} missing across gaps)" if gaps else "")
+            + (f" ({gaps:,} missing{' or' * (kinds != 'prices')} across gaps)" if gaps else "")
         )
     if "rv" in found[0].frame:
         parts.append(f"realized variance from {_measure(reader, sources[0])}")

@@ -89,8 +89,8 @@ def _anchor(grid: Grid) -> tuple[int, bool]:
     rows = [row for row in rows if any(map(is_number_text, row))]
     if not rows:
         raise ReadError(
-            "no row holds a number: the file needs prices or returns, with commas, semicolons, "
-            "tabs or spaces between its columns"
+            "no row holds a number: the file needs a column of prices or returns, set apart by "
+            "commas, semicolons, tabs or spaces"
         )
     for test in (date_shape, is_number):
         for column in range(grid.width):
@@ -117,7 +117,9 @@ def _find_header(grid: Grid, above: list[int], first_row: int, anchor: int) -> i
         is_wide_enough = 2 * len(named) >= filled and (filled == 1 or named != [anchor])
         holds_data = any("." in cell or "," in cell for cell in row if is_number_text(cell))
         if named and (known > 1 or (is_wide_enough and not holds_data)):
-            candidates[number] = known
+            # Between spaces, every word of a title is a cell.
+            is_prose = grid.separator == " " and meaning(row[anchor]).role is not Role.TIME
+            candidates[number] = 0 if is_prose else known
     return max(candidates, key=lambda number: (candidates[number], number), default=None)
 
 
@@ -127,10 +129,13 @@ def _starts_table(grid: Grid, last: _Section, between: list[int], header: int, a
     if last.header is not None and row == grid.row(last.header):
         rows = [grid.row(number) for number in between[-_HEADER_SEARCH_ROWS:]]
         earlier = [grid.row(number) for number in last.preamble[-_HEADER_SEARCH_ROWS:]]
-        return not row[anchor] and any(new not in earlier for new in rows)
+        return meaning(row[anchor]).role is not Role.TIME and any(
+            new not in earlier for new in rows
+        )
     if any(map(is_number_text, row)):
         return False
-    return _known_words(row) > 0 or (not row[anchor] and len(between) > 1)
+    has_title_but_no_first_name = len(between) > 1 and (not row[anchor] or grid.separator == " ")
+    return _known_words(row) > 0 or has_title_but_no_first_name
 
 
 def _is_stray_data(grid: Grid, number: int, section: _Section) -> bool:
@@ -158,8 +163,18 @@ def _table(
         named = max(at for at, name in enumerate(grid.row(section.header)) if name) + 1
         if _lacks_first_name(grid, names, rows, widths, allowed):
             names, allowed, named = ["", *names[:-1]], allowed + 1, named + 1
+        if grid.separator == " " and allowed > widths[rows].max():
+            raise ReadError(
+                f"line {lines[section.header]} has more words than the rows have cells: join the "
+                "words of each name, or set the columns apart with commas or tabs"
+            )
         owners = _owners(grid, section, names, anchor)
         header_rows = 1 + any(owners)
+        # pandas puts the name of the index on a row of its own.
+        if (last := section.preamble[-1]) != section.header:
+            only = [cell for cell in grid.row(last) if cell]
+            if only == [grid.row(last)[anchor]] and meaning(only[0]).role is Role.TIME:
+                names[anchor], header_rows = only[0], header_rows + 1
         if above := [row for row in section.preamble if row < section.header]:
             title = " ".join(filter(None, grid.row(above[-1])))
     overfull = widths[rows] > allowed
@@ -170,14 +185,14 @@ def _table(
         overfull &= beyond
     below = extent.start if section.header is None else section.header + 1
     near = [*range(below, rows[0])[-3:], *range(section.end, extent.stop)[:3]]
-    undated = [int(lines[row]) for row in near if _has_lost_its_date(grid, row, anchor, owners)]
+    undated = [int(lines[row]) for row in near if _looks_like_data(grid, row, owners)]
     left_out = len(extent) - len(rows) - header_rows
     return Table(grid, title, names, owners, rows, lines[rows], overfull, left_out, undated)
 
 
-def _has_lost_its_date(grid: Grid, number: int, anchor: int, owners: list[str]) -> bool:
+def _looks_like_data(grid: Grid, number: int, owners: list[str]) -> bool:
     row = grid.row(number)
-    if row[anchor][:1].isalpha() or (any(owners) and set(owners) - {""} <= set(row)):
+    if any(owners) and set(owners) - {""} <= set(row):
         return False
     return any(map(is_number_text, row)) or (grid.width == 1 and row[0][0].isdigit())
 
