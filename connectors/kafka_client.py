@@ -14,7 +14,7 @@ from connectors.stream import UnavailableError
 
 Result = TypeVar("Result")
 
-PATIENCE_SECONDS = 20.0
+PATIENCE_SECONDS = 10.0
 CLIENT_DEFAULTS = {**KafkaProducer.DEFAULT_CONFIG, **KafkaConsumer.DEFAULT_CONFIG}
 RESERVED_OPTIONS = frozenset(
     {
@@ -32,10 +32,11 @@ _OUR_DEFAULTS = {
     "bootstrap_timeout_ms": 5000,
     "reconnect_backoff_max_ms": 2000,
     "metadata_max_age_ms": 10_000,
-    "max_block_ms": 15_000,
+    "max_block_ms": 8000,
     # How long a dead member keeps its partitions from the others.
     "session_timeout_ms": 10_000,
     "heartbeat_interval_ms": 1000,
+    "max_poll_interval_ms": 60_000,
     # A partition that is resumed waits for the fetch in flight.
     "fetch_max_wait_ms": 100,
 }
@@ -84,9 +85,10 @@ class Cluster:
     servers: str
     options: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
-    def consumer(self, group: str | None) -> KafkaConsumer:
+    def consumer(self, group: str | None, member: bool = True) -> KafkaConsumer:
         return self._client(
             KafkaConsumer,
+            group_instance_id=self.options.get("group_instance_id") if member else None,
             group_id=group,
             enable_auto_commit=False,
             auto_offset_reset="earliest",
@@ -108,25 +110,25 @@ class Cluster:
 
     def _ask(self, group: str | None, question: Callable[[KafkaConsumer, float], Result]) -> Result:
         # A consumer of its own, because a group's member belongs to the thread that polls it.
-        consumer = self.consumer(group)
+        consumer = self.consumer(group, member=False)
         try:
             return watched(lambda: question(consumer, 500 * PATIENCE_SECONDS))
         finally:
             consumer.close(autocommit=False, timeout_ms=1000)
 
     def _client(self, kind: Any, **fixed: Any) -> Any:
-        options = {**_OUR_DEFAULTS, **self.options}
+        options = {**_OUR_DEFAULTS, **self.options, **fixed}
         options = {key: value for key, value in options.items() if key in kind.DEFAULT_CONFIG}
         servers = [server.strip() for server in self.servers.split(",")]
         # Built in two steps, because a client that fails to start leaves its I/O thread running.
         client = kind.__new__(kind)
         try:
             with kafka_errors():
-                client.__init__(bootstrap_servers=servers, **options, **fixed)
-        except (ValueError, TypeError, RuntimeError) as error:
-            raise ReadError(f"the Kafka client cannot start: {error}") from None
-        except UnavailableError:
+                client.__init__(bootstrap_servers=servers, **options)
+        except (UnavailableError, ReadError):
             if hasattr(client, "_client"):
                 client._client.close()
             raise
+        except (ValueError, TypeError, RuntimeError) as error:
+            raise ReadError(f"the Kafka client cannot start: {error}") from None
         return client

@@ -23,8 +23,7 @@ from connectors.stream import Batch, Decode, Feed, Record, UnavailableError
 BATCH_RECORDS = 500
 BUFFER_RECORDS = 2 * BATCH_RECORDS
 POLL_MS = 50
-# The client discards a join that completes between two polls, so polls are long while joining.
-JOINING_POLL_MS = 1000
+JOIN_MS = 30_000
 PROBE_SECONDS = 2.0
 # The rebalance listener holds up heartbeats, so it waits only briefly for batches in hand.
 REVOKE_SECONDS = 2.0
@@ -177,11 +176,12 @@ class GroupMember(ConsumerRebalanceListener):
     def _poll(self, on_feed: Callable[[PartitionFeed], None]) -> None:
         if self._consumer is None:
             self._consumer = self.cluster.consumer(self.group)
+            _finish_joins(self._consumer)
             self._consumer.subscribe([self.topic], listener=self)
         if self.joined:
             for feed in self._feeds.values():
                 feed.steer(self._consumer)
-        polled = self._consumer.poll(POLL_MS if self.joined else JOINING_POLL_MS)
+        polled = self._consumer.poll(POLL_MS)
         if self._assigned is not None:
             assigned, self._assigned = self._assigned, None
             self._adopt(assigned, on_feed)
@@ -240,3 +240,13 @@ class GroupMember(ConsumerRebalanceListener):
         if self._commit_offsets and self.joined and offsets:
             with suppress(UnavailableError), kafka_errors():
                 self._consumer.commit(offsets, timeout_ms=2000)
+
+
+def _finish_joins(consumer: KafkaConsumer) -> None:
+    """Let a join outlast the poll that began it.
+
+    kafka-python 3.0 discards a join that completes between two polls, and joins again. With short
+    polls, which resuming a partition needs, a group could rebalance for ever.
+    """
+    join = consumer._coordinator.ensure_active_group
+    consumer._coordinator.ensure_active_group = lambda timeout_ms=None: join(JOIN_MS)

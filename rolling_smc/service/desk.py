@@ -14,6 +14,7 @@ from connectors.errors import ReadError
 from connectors.forecast_writer import csv_line, iso_time
 from rolling_smc.errors import InputError
 from rolling_smc.estimator import RollingEstimator
+from rolling_smc.models.registry import is_built_in
 from rolling_smc.service.config import HistoryFile, Plan, Plans
 from rolling_smc.service.messages import (
     SCHEMA,
@@ -27,8 +28,6 @@ from rolling_smc.service.messages import (
 from rolling_smc.service.outcomes import Forecast
 from rolling_smc.service.series import Period, Series
 from rolling_smc.service.warm_up import Archive
-
-WARM_UP_BLOCK = 250
 
 log = logging.getLogger(__name__)
 
@@ -86,9 +85,11 @@ class Desk:
 
     def restore(self, owner: int, symbol: str, state: Mapping[str, Any], data: bytes) -> None:
         plan = self._plans.of(symbol)
-        estimator = RollingEstimator.from_bytes(data, threads=plan.settings.threads or 1)
+        wanted = _new_estimator(plan)
+        own_model = None if is_built_in(wanted.model) else wanted.model
+        estimator = RollingEstimator.from_bytes(data, wanted.settings.threads, own_model)
         series = Series.from_state(state)
-        differences = estimator.settings.differences(plan.settings)
+        differences = estimator.settings.differences(wanted.settings)
         if series.span != Series(plan.bar).span:
             differences["bar"] = (state["bars"] and state["bars"]["length"], plan.bar)
         if differences:
@@ -166,15 +167,15 @@ class Desk:
         if past is None:
             return track
         try:
-            for start in range(0, len(past.frame), WARM_UP_BLOCK):
+            # Not warm_up(), which takes no less than a window and shows no signs of life.
+            for value, rv in past.observations:
                 self._beat()
-                block = past.frame.iloc[start : start + WARM_UP_BLOCK]
-                track.estimator.warm_up(block["return"], rv=block.get("rv"))
+                track.estimator.update(value, rv)
         except InputError as error:
             log.warning("%s starts without history: %s", first.symbol, error)
             return _Track(Series(plan.bar), _new_estimator(plan))
         track.series.continue_from(past.last_prices)
-        log.info("%s warmed up on %d returns", first.symbol, len(past.frame))
+        log.info("%s warmed up on %d returns", first.symbol, len(past.observations))
         return track
 
     def _archive(self, plan: Plan, estimator: RollingEstimator) -> Archive | None:
@@ -188,5 +189,6 @@ class Desk:
 
 def _new_estimator(plan: Plan) -> RollingEstimator:
     # The workers fill the cores, so an estimator takes one thread unless it is told otherwise.
-    threads = plan.settings.threads or 1
-    return RollingEstimator(**plan.settings.model_dump() | {"threads": threads})
+    settings = plan.settings.model_dump()
+    settings["threads"] = plan.settings.threads or 1
+    return RollingEstimator(**settings)

@@ -37,6 +37,7 @@ class _QuietClient(logging.Filter):
         if now < self._silent_until.get(place, 0.0):
             return False
         self._silent_until[place] = now + CLIENT_REPEAT_SECONDS
+        record.exc_info = None
         return True
 
 
@@ -52,3 +53,5 @@ def configure_logging(options: Log) -> None:
         logger = logging.getLogger(name)
         logger.handlers = [handler]
         logger.setLevel(threshold)
+    # It warns whenever its thread waits 0.1 s for a busy processor.
+    logging.getLogger("kafka.net.selector").setLevel(logging.ERROR)

@@ -1,6 +1,7 @@
 """Starting a symbol from a history file."""
 
 import logging
+import math
 from typing import NamedTuple
 
 import pandas as pd
@@ -16,9 +17,9 @@ log = logging.getLogger(__name__)
 
 
 class Past(NamedTuple):
-    """A history's rows, and the (time, price) of the last few."""
+    """The (return, rv) of a history's rows, and the (time, price) of the last few."""
 
-    frame: pd.DataFrame
+    observations: list[tuple[float | None, float | None]]
     last_prices: list[tuple[int, float | None]]
 
 
@@ -26,6 +27,7 @@ class Archive:
     """A history file, read once."""
 
     def __init__(self, file: HistoryFile, bar: str | None, want_rv: bool) -> None:
+        self._want_rv = want_rv
         options = ReadOptions(**file.model_dump(exclude={"path"}), bar=bar, want_rv=want_rv)
         try:
             self._history = read_history(file.path, options)
@@ -55,6 +57,13 @@ class Archive:
         if count == 0:
             return None
         frame = frame.iloc[:count]
-        prices = frame["price"].tolist() if "price" in frame else [None] * count
-        rows = list(zip(times[:count].tolist(), prices, strict=True))
-        return Past(frame, rows[-STEPS_REMEMBERED - 1 :])
+        prices = list(zip(times[:count].tolist(), _column(frame, "price"), strict=True))
+        rv = _column(frame, "rv") if self._want_rv else [None] * count
+        observations = list(zip(_column(frame, "return"), rv, strict=True))
+        return Past(observations, prices[-STEPS_REMEMBERED - 1 :])
+
+
+def _column(frame: pd.DataFrame, name: str) -> list[float | None]:
+    if name not in frame:
+        return [None] * len(frame)
+    return [None if math.isnan(value) else value for value in frame[name].tolist()]
