@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from rolling_smc import checkpoint
 from rolling_smc.errors import CheckpointError, InputError
 from rolling_smc.files import write_atomically
 from rolling_smc.forecast import Forecast, forecast_columns, forecast_values, summarise
+from rolling_smc.intake import Intake
 from rolling_smc.mcmc.move import Context
 from rolling_smc.memory import check_memory
 from rolling_smc.models.contract import Model
@@ -23,8 +23,8 @@ from rolling_smc.models.registry import find_model, is_built_in
 from rolling_smc.numerics.random import Stream, key_for
 from rolling_smc.numerics.threads import Threads
 from rolling_smc.numerics.weights import RankedDraws
-from rolling_smc.observations import Observation, Units, ZeroScreen, checked_observation
-from rolling_smc.posterior import LEVELS, Posterior, in_data_units
+from rolling_smc.observations import Units, aligned
+from rolling_smc.posterior import LEVELS, Posterior
 from rolling_smc.predictive import Predictive
 from rolling_smc.settings import MAX_HORIZON, MAX_WINDOW, Settings
 from rolling_smc.smc.methods import choose_methods
@@ -54,13 +54,14 @@ class Step:
 
 
 def model_and_settings(model: str | Model, options: Mapping[str, Any]) -> tuple[Model, Settings]:
-    """The model with its priors changed as the options ask, and settings that record them."""
-    priors = options.get("priors") or {}
+    """The model with the regression and priors that the options ask for, and settings to match."""
+    found, priors = find_model(model), options.get("priors") or {}
     if not isinstance(priors, Mapping):
         raise InputError(f"priors must map parameters' names to priors (got {priors!r})")
-    found = find_model(model).with_priors(priors)
+    settings = Settings.checked({**options, "model": found.name, "priors": {}})
+    found = found.with_regression(settings.mean, settings.covariates).with_priors(priors)
     changed = {name: prior.as_dict() for name, prior in found.changed_priors.items()}
-    return found, Settings.checked({**options, "model": found.name, "priors": changed})
+    return found, settings.model_copy(update={"priors": changed})
 
 
 class RollingEstimator:
@@ -80,9 +81,7 @@ class RollingEstimator:
         self.columns = self._column_names()
         #: How many updates have been accepted.
         self.observations = 0
-        self._zeros, self._units, self._step = ZeroScreen(), Units(), Step()
-        # While the first window fills: each value as given, as screened, and its measure.
-        self._waiting: list[tuple[float, float, float]] = []
+        self._intake, self._step = Intake(self.model), Step()
         self._sampler: RollingSampler | None = None
         self._next_law: Predictive | None = None
         self._ranked: RankedDraws | None = None
@@ -92,47 +91,38 @@ class RollingEstimator:
         """Whether the first window is full, so that there is a posterior."""
         return self._sampler is not None
 
-    def update(self, value: float | None, rv: float | None = None) -> Step:
-        """Take the next return, or None if it is missing. A refused one changes nothing."""
-        given = used = checked_observation(self.model, value, rv)
-        screening = self.model.observes_returns and not math.isnan(given.value)
-        if screening:
-            used = given._replace(value=self._zeros.screened(given.value))
-        stale = screening and math.isnan(used.value)
+    def update(self, value: float | None, rv: float | None = None, covariates: Any = None) -> Step:
+        """Take the next return, or None if it is missing. A refused one changes nothing.
+
+        `covariates` are this return's regressors, by name or in the order of the settings.
+        """
+        arrival, units = self._intake.check(value, rv, covariates), self._intake.units
         scores = (math.nan, math.nan)
-        if self._sampler is None:
-            self._wait_for_first_window(given, used)
-        else:
-            row = self._units.row(self.model, used)
-            if not math.isnan(used.value):
-                scores = self.predictive().score(given.value)
-            self._roll(self._sampler, np.array(row))
-        if screening:
-            self._zeros.record(given.value, stale)
+        if units is not None:
+            row = units.row(self.model, arrival.used)
+            if not math.isnan(arrival.used.value):
+                scores = self.predictive().score(arrival.given)
+            self._roll(self._started(), np.array(row))
+        elif self.observations + 1 == self.settings.first_window:
+            model, rows, units = self._intake.first_window(arrival)
+            self._sampler = RollingSampler.start(self._context(model), self.settings, rows)
+        self._intake.keep(arrival, units)
         self.observations += 1
-        self._step = self._record(scores, stale)
-        self._next_law = None
+        self._step, self._next_law = self._record(scores, arrival.stale), None
         if self._step.rejuvenated:
             self._ranked = None
         return self._step
 
-    def warm_up(
-        self, history: Iterable[float | None], rv: Iterable[float | None] | None = None
-    ) -> Step:
-        """`update` with each value in turn, and give the last step. All or none are taken."""
-        if getattr(history, "ndim", 1) != 1 or not isinstance(history, Iterable):
-            raise InputError("the history must be one series: an array, a list or a Series")
-        values = list(history)
-        measures = [None] * len(values) if rv is None else list(rv)
-        if len(measures) != len(values):
-            raise InputError(f"there are {len(values)} returns but {len(measures)} values of rv")
+    def warm_up(self, history: Any, rv: Any = None, covariates: Any = None) -> Step:
+        """`update` with each return of an array or a Series in turn. All or none are taken."""
+        values = aligned(self.model, history, rv, covariates)
         if self.observations + len(values) < self.settings.first_window:
             raise InputError(
                 f"the first window needs {self.settings.first_window} observations, and there are "
                 f"{self.observations + len(values)}: give more, or lower window or min_window"
             )
         trial = self.from_bytes(self.to_bytes(), self.settings.threads, self.model)
-        for position, observation in enumerate(zip(values, measures, strict=True)):
+        for position, observation in enumerate(values):
             try:
                 trial.update(*observation)
             except InputError as error:
@@ -148,7 +138,7 @@ class RollingEstimator:
             return self._next_law
         sampler, horizon = self._started(), int(horizon)
         key = key_for(self.settings.seed, "forecast", self.observations, horizon)
-        rows, unit = sampler.window.rows, self._units.scale
+        rows, unit = sampler.window.rows, self._scale
         law = Predictive(sampler.context, sampler.population, rows, horizon, key, unit)
         if horizon == 1:
             self._next_law = law
@@ -159,15 +149,16 @@ class RollingEstimator:
         return summarise(self.predictive(horizon), horizon, self.settings.levels)
 
     def posterior(self) -> Posterior:
-        population = self._started().population
-        return Posterior.of(self.model, population, self._units.scale, self.observations)
+        sampler = self._started()
+        return Posterior.of(
+            sampler.context.model, sampler.population, self._scale, self.observations
+        )
 
     def row(self) -> dict[str, Any]:
         """Everything known after the latest update, by the names in `columns`."""
-        population = self._started().population
+        model, population = self._started().context.model, self._started().population
         if self._ranked is None:
-            theta = in_data_units(self.model, population.flat_theta(), self._units.scale)
-            self._ranked = RankedDraws(theta)
+            self._ranked = RankedDraws(model.in_data_units(population.flat_theta()))
         values: list[Any] = []
         for horizon in self.settings.horizons:
             values += forecast_values(self.forecast(horizon))
@@ -195,20 +186,14 @@ class RollingEstimator:
 
     def to_bytes(self) -> bytes:
         """What `save` writes."""
-        state = {
+        state: dict[str, Any] = {
             "settings": self.settings.model_dump(exclude={"threads"}),
             "built_in_model": is_built_in(self.model),
             "parameters": list(self.model.priors),
             "observations": self.observations,
-            "units": self._units._asdict(),
-            "zero_run": [self._zeros.run, self._zeros.stale_run],
             "step": asdict(self._step) | {"rejuvenation_seconds": 0.0},
-            "sampler": None,
         }
-        arrays = {
-            "waiting": np.array(self._waiting).reshape(-1, 3),
-            "recent_sizes": np.array(self._zeros.recent, np.float64),
-        }
+        state["intake"], arrays = self._intake.stored()
         if self._sampler is not None:
             state["sampler"], sampler_arrays = self._sampler.stored()
             arrays |= sampler_arrays
@@ -241,29 +226,12 @@ class RollingEstimator:
 
     def _restore(self, state: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         self.observations, self._step = state["observations"], Step(**state["step"])
-        self._units = Units(**state["units"])
-        self._waiting = [tuple(row) for row in arrays["waiting"].tolist()]
-        recent = deque(arrays["recent_sizes"].tolist(), self._zeros.recent.maxlen)
-        self._zeros = ZeroScreen(recent, *state["zero_run"])
-        if state["sampler"] is not None:
-            context = self._context(self._units)
+        self._intake.restore(state["intake"], arrays)
+        if (units := self._intake.units) is not None:
+            context = self._context(self.model.for_scale(units.scale, units.covariate_scales))
             self._sampler = RollingSampler.restored(
                 context, self.settings, state["sampler"], arrays
             )
-
-    def _wait_for_first_window(self, given: Observation, used: Observation) -> None:
-        latest = (given.value, *used)
-        if len(self._waiting) + 1 < self.settings.first_window:
-            self._waiting.append(latest)
-            return
-        table = np.array([*self._waiting, latest])
-        units = Units.of(self.model, table[:, 0], table[:, 2])
-        rows = [units.row(self.model, Observation(*pair)) for pair in table[:, 1:].tolist()]
-        context = self._context(units)
-        self._sampler = RollingSampler.start(
-            context, self.settings, np.array(rows, self.model.precision)
-        )
-        self._units, self._waiting = units, []
 
     def _roll(self, sampler: RollingSampler, row: np.ndarray) -> None:
         length = sampler.population.length
@@ -279,7 +247,7 @@ class RollingEstimator:
             return Step(stale=stale)
         sampler, acceptances = self._sampler, self._sampler.activity.acceptances
         # Dividing the data by the scale multiplied each observation's density by it.
-        log_jacobian = sampler.window.observed * math.log(self._units.scale)
+        log_jacobian = sampler.window.observed * math.log(self._scale)
         return Step(
             True,
             *scores,
@@ -291,8 +259,12 @@ class RollingEstimator:
             rejuvenation_seconds=sampler.activity.seconds,
         )
 
-    def _context(self, units: Units) -> Context:
-        settings, model = self.settings, self.model.for_scale(units.scale)
+    @property
+    def _scale(self) -> float:
+        return (self._intake.units or Units()).scale
+
+    def _context(self, model: Model) -> Context:
+        settings = self.settings
         return Context(model, Stream(settings.seed), Threads(settings.threads), settings.candidates)
 
     def _started(self) -> RollingSampler:

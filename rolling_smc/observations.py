@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import logging
 import math
+import operator
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -27,6 +28,7 @@ class Observation(NamedTuple):
 
     value: float
     rv: float
+    covariates: Sequence[float] = ()
 
 
 def _number(name: str, given: Any) -> float:
@@ -45,13 +47,45 @@ def _number(name: str, given: Any) -> float:
     return number
 
 
-def checked_observation(model: Model, value: Any, rv: Any) -> Observation:
+def _covariate_values(model: Model, given: Any) -> list[float]:
+    names = model.covariates
+    if hasattr(given, "keys"):
+        values = [given[name] for name in names if name in given]
+    else:
+        values = [] if given is None else list(np.atleast_1d(given))
+    if len(values) != len(names):
+        raise InputError(
+            f"covariates must give a value for each of: {', '.join(names) or '(none)'}"
+        )
+    return [_number(f"covariate {name}", value) for name, value in zip(names, values, strict=True)]
+
+
+def checked_observation(model: Model, value: Any, rv: Any, covariates: Any = None) -> Observation:
     number = _number("the return" if model.observes_returns else "the observation", value)
     measure = _number("rv", rv) if model.needs_rv else math.nan
     if measure < 0:
         raise InputError(f"rv is a variance, so it cannot be negative (got {measure:g})")
+    regressors = [math.nan] * len(model.covariates)
+    if covariates is not None or (model.covariates and value is not None):
+        regressors = _covariate_values(model, covariates)
+        number = math.nan if any(map(math.isnan, regressors)) else number
     # A measure of zero says that nothing traded, not that the variance was zero.
-    return Observation(number, measure or math.nan)
+    return Observation(number, measure or math.nan, regressors)
+
+
+def aligned(model: Model, values: Any, rv: Any, covariates: Any) -> list[tuple[Any, Any, Any]]:
+    """The arguments of `checked_observation` for each step of a series."""
+    if getattr(values, "ndim", 1) != 1 or not isinstance(values, Iterable):
+        raise InputError("the returns must be one series: an array, a list or a Series")
+    if hasattr(covariates, "keys"):
+        columns = [covariates[name] for name in model.covariates if name in covariates]
+        covariates = list(zip(*columns, strict=False)) or None
+    series = [list(values)]
+    for name, given in (("rv", rv), ("covariates", covariates)):
+        series.append([None] * len(series[0]) if given is None else list(given))
+        if len(series[-1]) != len(series[0]):
+            raise InputError(f"there are {len(series[0])} returns but {len(series[-1])} of {name}")
+    return list(zip(*series, strict=True))
 
 
 @dataclass
@@ -95,14 +129,15 @@ class ZeroScreen:
 
 
 class Units(NamedTuple):
-    """Fixed by the first window, so that samplers see percent-like numbers whatever they are given."""
+    """Fixed by the first window, so that samplers always see percent-like numbers."""
 
     scale: float = 1.0
     rv_factor: float = 1.0
+    covariate_scales: Sequence[float] = ()
 
     @classmethod
-    def of(cls, model: Model, given: np.ndarray, rv: np.ndarray) -> Units:
-        """From the first window's values and measures as the user gave them."""
+    def of(cls, model: Model, given: np.ndarray, rv: np.ndarray, covariates: np.ndarray) -> Units:
+        """From the first window's values, measures and covariates as the user gave them."""
         values = given[~np.isnan(given)]
         if not values.size:
             raise InputError(f"all {len(given)} observations of the first window are missing")
@@ -116,25 +151,33 @@ class Units(NamedTuple):
         size = float(values.std()) if len(values) > 1 else abs(float(values[0]))
         if size < 1 / LARGEST_VALUE:
             raise InputError(f"the series is all but constant: its standard deviation is {size:g}")
-        scale = 100.0 ** round(math.log(size, 100))
-        return cls(scale, _rv_factor(size, rv) if model.needs_rv else 1.0)
+        sizes = np.sqrt(np.mean(covariates[~np.isnan(given)] ** 2, axis=0))
+        return cls(
+            _nearest_power_of_100(size),
+            _rv_factor(size, rv) if model.needs_rv else 1.0,
+            [_nearest_power_of_100(size or 1.0) for size in sizes],
+        )
 
     def row(self, model: Model, observation: Observation) -> Sequence[float]:
         if math.isnan(observation.value):
-            return [math.nan] * len(model.observed) + [0.0]
+            return [math.nan] * (model.row_size - 1) + [0.0]
+        fields = [observation.value / self.scale]
+        if not model.observes_returns:
+            return *fields, 1.0
+        if abs(fields[0]) > LARGEST_RETURN:
+            raise InputError(
+                f"the return {observation.value:g} is past the limit of "
+                f"{LARGEST_RETURN * self.scale:g} for a series of this size: is it a price?"
+            )
+        if model.needs_rv:
+            fields.append(math.log(observation.rv) + math.log(self.rv_factor / self.scale**2))
+        fields += map(operator.truediv, observation.covariates, self.covariate_scales)
         # Rounded, so that decimal and percent returns give the very same numbers.
-        value = observation.value / self.scale
-        if model.observes_returns:
-            if abs(value) > LARGEST_RETURN:
-                raise InputError(
-                    f"the return {observation.value:g} is past the limit of "
-                    f"{LARGEST_RETURN * self.scale:g} for a series of this size: is it a price?"
-                )
-            value = float(np.float32(value))
-        if not model.needs_rv:
-            return value, 1.0
-        log_rv = math.log(observation.rv) + math.log(self.rv_factor / self.scale**2)
-        return value, float(np.float32(log_rv)), 1.0
+        return *np.array(fields, np.float32).tolist(), 1.0
+
+
+def _nearest_power_of_100(size: float) -> float:
+    return 100.0 ** round(math.log(size, 100))
 
 
 def _rv_factor(return_size: float, rv: np.ndarray) -> float:

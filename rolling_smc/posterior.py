@@ -17,13 +17,6 @@ _SUMMARY = ["mean", "sd", "q05", "median", "q95"]
 _STEPS_AT_ONCE = 256
 
 
-def in_data_units(model: Model, theta: np.ndarray, scale: float) -> np.ndarray:
-    """Parameters [parameter, draw] of the scaled data, as parameters of the data itself."""
-    changes = model.units(scale)
-    shift, factor = np.array([changes.get(name, (0.0, 1.0)) for name in model.priors]).T
-    return shift[:, None] + factor[:, None] * theta
-
-
 def describe(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """[row, figure] for draws [row, draw]: the mean, the standard deviation and `LEVELS`."""
     draws, weights = draws[:, weights > 0], weights[weights > 0]
@@ -62,7 +55,7 @@ class Posterior:
         theta, weights = population.flat_theta(), population.flat_weight().copy()
         volatility = smoothed_volatility(model, theta, population.flat_paths(), weights, scale)
         volatility.index += observations - population.length
-        draws = pd.DataFrame(in_data_units(model, theta, scale).T, columns=list(model.priors))
+        draws = pd.DataFrame(model.in_data_units(theta).T, columns=list(model.priors))
         return cls(draws, weights, volatility)
 
     def summary(self) -> pd.DataFrame:

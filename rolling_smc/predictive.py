@@ -19,11 +19,13 @@ from rolling_smc.models.compiled import (
     draw_next,
     draw_row,
     faded,
+    intercept,
     load_parameters,
     load_row,
     load_state,
     shaped_state,
 )
+from rolling_smc.models.contract import Model
 from rolling_smc.numerics.elementary import exp, log, maximum, minimum, sqrt, where
 from rolling_smc.numerics.jit import kernel, stage
 from rolling_smc.numerics.lanes import alike
@@ -55,14 +57,16 @@ class _Mixture(NamedTuple):
 def _state_at_node(model: Any, p: Any, x: Any, row: Any, node: Any, key: Any) -> Any:
     """The next state, with its first normal fixed at the node and any others random."""
     fixed, random = [node], normal_source(p[0], key)
-    state = model.draw_next(p, x, faded(model, row), lambda: fixed.pop() if fixed else random())
+    state = model.draw_next(p, x, faded(model, p, row), lambda: fixed.pop() if fixed else random())
     return shaped_state(model, state, p[0])
 
 
 @traced
 def _location_and_scale(model: Any, p: Any, x: Any) -> Any:
     location, log_scale, _ = alike(model.location(p, x), model.log_scale(p, x), p[0])
-    return location, exp(maximum(minimum(log_scale, _LARGEST_LOG_SCALE), -_LARGEST_LOG_SCALE))
+    return location + intercept(model, p), exp(
+        maximum(minimum(log_scale, _LARGEST_LOG_SCALE), -_LARGEST_LOG_SCALE)
+    )
 
 
 @kernel
@@ -77,6 +81,7 @@ def _make_atoms(
     key: int,
     nodes: Any,
     node_weights: Any,
+    covariates_part: Any,
 ) -> tuple[float, float]:
     """Gives the law's mean and standard deviation."""
     means, squares = 0.0, 0.0
@@ -96,7 +101,9 @@ def _make_atoms(
                 realised += drawn[0]
                 expected += location
                 variance += scale * scale
-            location += realised
+            shift, spread = load(covariates_part, tile, 0), load(covariates_part, tile, 1)
+            location, expected = location + realised + shift, expected + shift
+            scale = sqrt(scale * scale + spread)
             usable = (load(weight, tile) > 0) & (location * location + variance < math.inf)
             share = where(usable, load(weight, tile) * node_weights[atom], 0.0)
             store(share, mixture.atoms, tile, atom, _WEIGHT)
@@ -105,7 +112,7 @@ def _make_atoms(
             store(where(usable, sqrt(variance), 1.0), mixture.atoms, tile, atom, _LATENT)
             expected = double(where(usable, expected, 0.0))
             means += share * expected
-            squares += share * (expected * expected + where(usable, variance, 0.0))
+            squares += share * (expected * expected + where(usable, variance + spread, 0.0))
     mean = sum_lanes(means)
     return mean, math.sqrt(sum_lanes(squares) - mean * mean)
 
@@ -183,6 +190,21 @@ def _latent_quantile(atoms: Any, level: float, guess: float) -> float:
     return math.sqrt(low * high)
 
 
+def _covariates_part(model: Model, population: Population, rows: np.ndarray) -> np.ndarray:
+    """[tile, 2, lane]: the mean and variance that covariates add to a return.
+
+    Their next values are not known, so they are taken to vary as they did over the window.
+    """
+    part = np.zeros((population.tiles, 2, TILE), rows.dtype)
+    if model.covariates and (seen := rows[:, -1] > 0).any():
+        covariates = rows[seen, len(model.observed) : -1].astype(np.float64)
+        slopes = population.theta[:, -len(model.covariates) :]
+        covariance = np.atleast_2d(np.cov(covariates.T, bias=True))
+        part[:, 0] = covariates.mean(axis=0) @ slopes
+        part[:, 1] = (slopes * (covariance @ slopes)).sum(axis=1)
+    return part
+
+
 class Predictive:
     """The law of the sum of the next `horizon` observations, in the data's own units."""
 
@@ -214,6 +236,7 @@ class Predictive:
             key,
             nodes.astype(rows.dtype),
             weights,
+            horizon * _covariates_part(context.model, population, rows),
         )
         self.mean, self.vol = unit * self._mean, unit * self._sd
 

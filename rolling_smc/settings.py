@@ -45,6 +45,8 @@ class Settings(BaseModel):
     sweeps: int | None = Field(None, ge=1, le=10_000)
     horizons: tuple[Horizon, ...] = Field((1,), max_length=32)
     levels: tuple[Level, ...] = Field((95.0, 99.0), min_length=1, max_length=32)
+    mean: bool = False
+    covariates: tuple[Annotated[str, Field(min_length=1)], ...] = Field((), max_length=200)
     threads: int | None = Field(None, ge=1, le=1024)
     priors: dict[str, dict[str, Any]] = {}
 
@@ -78,11 +80,11 @@ class Settings(BaseModel):
             raise ValueError(f"should be a whole number from {MIN_WINDOW} to {MAX_WINDOW}, or all")
         return int(digits)
 
-    @field_validator("horizons", "levels", mode="before")
+    @field_validator("horizons", "levels", "covariates", mode="before")
     @classmethod
     def _as_sequence(cls, value: Any) -> Any:
         if isinstance(value, str):
-            return value.split(",")
+            return [part.strip() for part in value.split(",")] if value else []
         return [value] if isinstance(value, int | float) else value
 
     @field_validator("horizons")
@@ -94,6 +96,13 @@ class Settings(BaseModel):
     @classmethod
     def _in_order(cls, levels: tuple[float, ...]) -> tuple[float, ...]:
         return tuple(sorted(set(levels)))
+
+    @field_validator("covariates")
+    @classmethod
+    def _each_once(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        if len(set(names)) < len(names):
+            raise ValueError("should name each covariate once")
+        return names
 
     @model_validator(mode="after")
     def _min_window_fits(self) -> Self:

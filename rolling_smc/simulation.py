@@ -68,7 +68,7 @@ def simulate(
     if not 1 <= length <= MAX_LENGTH:
         raise InputError(f"length must be from 1 to {MAX_LENGTH} (got {length})")
     theta = _checked_parameters(model, parameters or {})
-    states, rows = np.empty((length, model.state_size)), np.empty((length, len(model.observed) + 1))
+    states, rows = np.empty((length, model.state_size)), np.empty((length, model.row_size))
     _simulate(compile_model(model), theta, key_for(int(seed), "simulate"), states, rows)
     table = pd.DataFrame({"return": rows[:, 0]})
     with np.errstate(over="ignore"):

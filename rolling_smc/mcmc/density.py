@@ -17,13 +17,14 @@ from rolling_smc.models.compiled import (
     log_observation,
 )
 from rolling_smc.numerics.jit import kernel
+from rolling_smc.numerics.threads import Span
 from rolling_smc.numerics.tiles import double, store
 
 
 @kernel
 def _log_density(
     model: Any,
-    tiles: tuple[int, int],
+    tiles: Span,
     theta: Any,
     paths: Any,
     offset: int,
@@ -60,7 +61,7 @@ def log_path_density(
     steps = (0, len(rows)) if only is None else (only, only + 1)
     out = np.empty_like(population.weight)
 
-    def work(*tiles: int) -> None:
+    def work(tiles: Span) -> None:
         _log_density(
             context.compiled, tiles, theta, population.store, population.start, rows, steps, out
         )

@@ -31,7 +31,7 @@ from rolling_smc.numerics.tracing import traced
 
 #: The columns of `nodes`: where the states lie, and so where the guide must be accurate.
 CENTRE, SPREAD = 0, 1
-#: The rows of `guide[t]`: the log of its factor is slope * d - precision * d^2 / 2, at d = x - centre.
+#: The rows of `guide[t]`, whose log factor is slope * d - precision * d^2 / 2 at d = x - centre.
 PRECISION, SLOPE = 0, 1
 _FIXED = 1e18  # The precision of a state that is held fixed.
 _STEPS_PER_FLUSH = 8  # Single-precision sums and products are safe over so few steps.

@@ -11,14 +11,17 @@ from typing import Any
 
 import numpy as np
 
+from rolling_smc.mcmc.bridge import Estimate, bridge_estimate
 from rolling_smc.mcmc.guide import fit_guide, guide_space, nodes_of, walk
 from rolling_smc.mcmc.move import Context, Move, retuned
 from rolling_smc.mcmc.population import Population
 from rolling_smc.mcmc.proposal import StudentProposal
+from rolling_smc.mcmc.regression import draw_coefficients
 from rolling_smc.models.compiled import load_parameters
 from rolling_smc.numerics.elementary import log, where
 from rolling_smc.numerics.jit import kernel, stage
 from rolling_smc.numerics.random import normals, subkey, uniforms
+from rolling_smc.numerics.threads import Span
 from rolling_smc.numerics.tiles import TILE, from_tiles, load, store, to_tiles
 
 _PROPOSALS_PER_SWEEP = 2
@@ -41,7 +44,7 @@ def _keep_accepted(accept: Any, trial: Any, path: Any, start: int, stop: int) ->
 @kernel
 def _move_states(
     model: Any,
-    tiles: tuple[int, int],
+    tiles: Span,
     theta: Any,
     paths: Any,
     offset: int,
@@ -70,7 +73,7 @@ def _move_states(
 @kernel
 def _move_parameters(
     model: Any,
-    tiles: tuple[int, int],
+    tiles: Span,
     theta: Any,
     paths: Any,
     offset: int,
@@ -109,7 +112,7 @@ def _move_parameters(
 @kernel
 def _draw_paths(
     model: Any,
-    tiles: tuple[int, int],
+    tiles: Span,
     theta: Any,
     rows: Any,
     nodes: Any,
@@ -144,7 +147,7 @@ def draw_from_guide(
     out = np.empty((0, 0, 1, TILE), rows.dtype) if paths is None else paths
     log_weights = np.empty((len(tiled), TILE))
 
-    def work(*tiles: int) -> None:
+    def work(tiles: Span) -> None:
         space = guide_space(len(rows), rows.dtype)
         _draw_paths(context.compiled, tiles, tiled, rows, nodes, key, space, out, log_weights)
 
@@ -160,12 +163,14 @@ class GuidedMove(Move):
         self._block_length, self._step_size = float(_FIRST_BLOCK_LENGTH), 0.5
         self._state_acceptance = self._draw_acceptance = self._step_acceptance = math.nan
         self._takes_steps = False
-        #: After a sweep: each particle's log importance weight, were it a draw of the proposal.
-        self.log_ratios = np.empty(0)
+        # After a sweep: each particle's log importance weight, were it a draw of the proposal.
+        self._log_ratios = np.empty(0)
 
     def adapt(self, population: Population) -> None:
         theta, weight = population.flat_theta(), population.flat_weight()
-        self.proposal = StudentProposal(self.context.model, theta, weight, len(self.rows))
+        model = self.context.model
+        block = range(len(theta) - len(model.coefficients))
+        self.proposal = StudentProposal(model, theta, weight, len(self.rows), block)
         self.nodes = nodes_of(population.store, population.weight, population.start, len(self.rows))
         if self._state_acceptance < 0.7:
             self._block_length = max(self._block_length / 2, 2)
@@ -177,27 +182,37 @@ class GuidedMove(Move):
     def sweep(self, population: Population) -> float:
         rng = self.context.stream.generator()
         self._state_acceptance = self._move_states(population, rng)
+        draw_coefficients(self.context, population, self.rows)
         if self._takes_steps:
             stepped = self.proposal.step(rng, population.flat_theta(), self._step_size)
             log_prior = self.proposal.log_prior_of_coordinates
             self._step_acceptance, _ = self._move_parameters(population, stepped, log_prior)
-        drawn = self.proposal.draw(rng, _PROPOSALS_PER_SWEEP * population.size)
-        self._draw_acceptance, self.log_ratios = self._move_parameters(
+        theta = np.tile(population.flat_theta(), _PROPOSALS_PER_SWEEP)
+        drawn = self.proposal.draw(rng, theta.shape[1], theta)
+        self._draw_acceptance, self._log_ratios = self._move_parameters(
             population, drawn, self.proposal.log_prior_over_proposal
         )
         return self._draw_acceptance
 
-    def measure(self, population: Population) -> None:
-        """Set `log_ratios` without moving."""
-        nothing = np.empty((len(self.context.model.priors), 0))
-        log_prior = self.proposal.log_prior_over_proposal
-        _, self.log_ratios = self._move_parameters(population, nothing, log_prior)
+    def evidence(self, population: Population) -> Estimate:
+        """The log evidence, by a bridge between the proposal and an evenly weighted population."""
+        context, proposal, at_posterior = self.context, self.proposal, self._log_ratios
+        if context.model.coefficients or not at_posterior.size:
+            theta, weight = population.flat_theta(), population.flat_weight()
+            proposal = StudentProposal(context.model, theta, weight, len(self.rows))
+            log_prior = proposal.log_prior_over_proposal
+            _, at_posterior = self._move_parameters(population, theta[:, :0], log_prior)
+        drawn = proposal.draw(context.stream.generator(), population.size)
+        log_likelihood = draw_from_guide(context, self.rows, self.nodes, drawn)
+        return bridge_estimate(
+            at_posterior, log_likelihood + proposal.log_prior_over_proposal(drawn)
+        )
 
     def _run(self, moving: Any, population: Population, steps: int, *args: Any, out: Any) -> None:
         shared = (population.theta, population.store, population.start, self.rows, self.nodes)
         key = self.context.stream.key()
 
-        def work(*tiles: int) -> None:
+        def work(tiles: Span) -> None:
             space = guide_space(steps, self.rows.dtype)
             moving(self.context.compiled, tiles, *shared, *args, key, space, *out)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from rolling_smc.mcmc.density import log_path_density
 from rolling_smc.mcmc.move import Context, Move, retuned
 from rolling_smc.mcmc.population import Population
 from rolling_smc.mcmc.proposal import constrain, unconstrain
+from rolling_smc.mcmc.regression import draw_coefficients
 from rolling_smc.models.compiled import load_parameters
 from rolling_smc.numerics.jit import kernel
 from rolling_smc.numerics.random import subkey
+from rolling_smc.numerics.threads import Span
 from rolling_smc.numerics.tiles import TILE, from_tiles, to_tiles
 
 _CANDIDATES = 16
@@ -25,7 +28,7 @@ _ROUNDS = 3
 @kernel
 def _redraw_paths(
     model: Any,
-    particles: tuple[int, int],
+    particles: Span,
     theta: Any,
     paths: Any,
     offset: int,
@@ -41,10 +44,17 @@ def _redraw_paths(
 
 
 class ParametersGivenPath:
-    """Random-walk Metropolis on one parameter at a time, which needs no conjugate prior."""
+    """Random-walk Metropolis on one parameter at a time, which needs no conjugate prior.
 
-    def __init__(self, context: Context, rows: np.ndarray) -> None:
+    It moves those at the positions in `block` (by default all), then any regression coefficients.
+    """
+
+    def __init__(
+        self, context: Context, rows: np.ndarray, block: Sequence[int] | None = None
+    ) -> None:
         self._context, self._rows = context, rows
+        count = len(context.model.priors) - len(context.model.coefficients)
+        self._block = [k for k in range(count) if block is None or k in block]
         self._sizes = np.empty(0)
         self._acceptance = np.empty(0)
 
@@ -68,7 +78,7 @@ class ParametersGivenPath:
         theta = population.flat_theta()
         current = self._log_target(population, theta)
         self._acceptance = np.zeros(len(theta))
-        for k in list(range(len(theta))) * _ROUNDS:
+        for k in self._block * _ROUNDS:
             free, _ = unconstrain(model, theta)
             free[k] += self._sizes[k] * rng.standard_normal(population.size)
             trial = theta.copy()
@@ -79,7 +89,8 @@ class ParametersGivenPath:
             theta, current = np.where(accept, trial, theta), np.where(accept, proposed, current)
             self._acceptance[k] += accept.mean() / _ROUNDS
         population.theta = to_tiles(theta, self._rows.dtype)
-        return float(self._acceptance.mean())
+        drawn = draw_coefficients(self._context, population, self._rows)
+        return float(self._acceptance[self._block].mean()) if self._block else drawn
 
 
 class ParticleGibbsMove(Move):
@@ -97,7 +108,7 @@ class ParticleGibbsMove(Move):
         size = context.candidates or _CANDIDATES
         shared = (population.theta, population.store, population.start, rows)
 
-        def work(*particles: int) -> None:
+        def work(particles: Span) -> None:
             cloud = cloud_space(context.model, len(rows), size)
             _redraw_paths(context.compiled, particles, *shared, cloud, key)
 

@@ -34,7 +34,7 @@ class Population:
     """
 
     def __init__(self, theta: np.ndarray, paths: np.ndarray) -> None:
-        """Equal weights, from `theta` [parameter, particle] and `paths` [time, component, particle]."""
+        """Equal weights. `theta` is [parameter, particle], `paths` [time, component, particle]."""
         self.size = theta.shape[1]
         self.theta = to_tiles(theta, paths.dtype)
         self.start, self.length = 0, len(paths)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -48,13 +49,22 @@ def _times(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
 class StudentProposal:
     """A multivariate Student-t with the moments of weighted draws [parameter, draw].
 
-    A parameter with a conditional spread is first divided by it, which removes its funnel.
+    A parameter with a conditional spread is first divided by it, which removes its funnel. With
+    `block`, only the parameters at those positions are proposed, and the others stay.
     """
 
-    def __init__(self, model: Model, theta: np.ndarray, weight: np.ndarray, length: int) -> None:
+    def __init__(
+        self,
+        model: Model,
+        theta: np.ndarray,
+        weight: np.ndarray,
+        length: int,
+        block: Sequence[int] | None = None,
+    ) -> None:
         self._model, self._length = model, length
+        self._block = list(range(len(theta)) if block is None else block)
         theta, weight = theta[:, weight > 0], weight[weight > 0]
-        free, _ = unconstrain(model, theta)
+        free = unconstrain(model, theta)[0][self._block]
         precision = weight / self._spreads(theta) ** 2
         self._pivot = ((precision * free).sum(axis=1) / precision.sum(axis=1))[:, None]
         points, _ = self.coordinates(theta)
@@ -64,7 +74,7 @@ class StudentProposal:
         covariance += np.diag(1e-6 * np.diag(covariance) + 1e-20)
         self._root = np.linalg.cholesky(covariance)
         self._inverse_root = np.linalg.inv(self._root)
-        nu, size = _DEGREES_OF_FREEDOM, len(theta)
+        nu, size = _DEGREES_OF_FREEDOM, len(points)
         self._log_constant = (
             math.lgamma((nu + size) / 2)
             - math.lgamma(nu / 2)
@@ -79,31 +89,38 @@ class StudentProposal:
             given = self._model.conditional_spreads(self._model.parameters(theta), self._length)
         for name, spread in given.items():
             spreads[names.index(name)] = spread
-        return spreads
+        return spreads[self._block]
 
     def coordinates(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points on which the law is fitted, and log |d theta / d point|."""
         free, log_jacobian = unconstrain(self._model, theta)
         spreads = self._spreads(theta)
         with np.errstate(all="ignore"):
-            return (free - self._pivot) / spreads, log_jacobian + np.log(spreads.prod(axis=0))
+            points = (free[self._block] - self._pivot) / spreads
+            return points, log_jacobian + np.log(spreads.prod(axis=0))
 
-    def _parameters(self, points: np.ndarray) -> np.ndarray:
-        # Spreads depend only on parameters that have none, and those are already right here.
-        spreads = self._spreads(constrain(self._model, self._pivot + points))
-        return constrain(self._model, self._pivot + points * spreads)
+    def at(self, points: np.ndarray, theta: np.ndarray | None = None) -> np.ndarray:
+        """The parameters at these coordinates. Those outside the block come from `theta`."""
+        free = np.zeros((len(self._model.priors), points.shape[1]))
+        placed = free.copy() if theta is None else theta.copy()
+        # Spreads depend only on parameters that have none, and the first round gets those right.
+        for first_round in (True, False):
+            spreads = 1 if first_round else self._spreads(placed)
+            free[self._block] = self._pivot + points * spreads
+            placed[self._block] = constrain(self._model, free)[self._block]
+        return placed
 
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, count: int, theta: np.ndarray | None = None
+    ) -> np.ndarray:
         stretch = np.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM, count))
         noise = rng.standard_normal((len(self._root), count))
-        return self._parameters(self._mean + _times(self._root, noise) * stretch)
+        return self.at(self._mean + _times(self._root, noise) * stretch, theta)
 
     def step(self, rng: np.random.Generator, theta: np.ndarray, size: float) -> np.ndarray:
         """A symmetric random walk on the coordinates, of `size` standard deviations."""
         points, _ = self.coordinates(theta)
-        return self._parameters(
-            points + size * _times(self._root, rng.standard_normal(theta.shape))
-        )
+        return self.at(points + size * _times(self._root, rng.standard_normal(points.shape)), theta)
 
     def log_prior_over_proposal(self, theta: np.ndarray) -> np.ndarray:
         """What joins the likelihood in the importance weight of a `draw`."""
@@ -111,7 +128,7 @@ class StudentProposal:
         nu = _DEGREES_OF_FREEDOM
         with np.errstate(all="ignore"):
             distance = (_times(self._inverse_root, points - self._mean) ** 2).sum(axis=0)
-            log_density = self._log_constant - (nu + len(theta)) / 2 * np.log1p(distance / nu)
+            log_density = self._log_constant - (nu + len(points)) / 2 * np.log1p(distance / nu)
             return _nan_is_impossible(self._model.log_prior(theta) + log_jacobian - log_density)
 
     def log_prior_of_coordinates(self, theta: np.ndarray) -> np.ndarray:

@@ -1,9 +1,9 @@
 """A model as kernels see it: its formulas, applied to rows of the window.
 
-A window is an array [time, field]: the model's `observed` values, then the power to which that
-observation's density is raised. The power is 1 for an ordinary observation, 0 for a missing one,
-and in between while tempering. Inside kernels a row is a tuple of those fields, a state is lanes
-(or a tuple of them, for a vector state), and `p` is a named tuple of lanes.
+A window is an array [time, field]: the model's `observed` values, any covariates, then the power to
+which that observation's density is raised. The power is 1 for an ordinary observation, 0 for a
+missing one, and in between while tempering. Inside kernels a row is a tuple of those fields, a
+state is lanes (or a tuple of them, for a vector state), and `p` is a named tuple of lanes.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ def compile_model(model: Model) -> Static:
     identity = (
         type(model).__qualname__,
         tuple(model.priors),
-        model.observed,
+        (model.observed, model.has_intercept, len(model.covariates)),
         str(instructions),
         [source_stamp(file) for file in files if file.is_file()],
     )
@@ -83,7 +83,7 @@ def load_parameters(model: Any, theta: Any) -> Any:
 @traced
 def load_row(model: Any, rows: Any, t: Any) -> Any:
     """From [time, field], or [time, field, lane] when each lane has its own series."""
-    return tuple(load(rows, t, field) for field in range(len(model.observed) + 1))
+    return tuple(load(rows, t, field) for field in range(model.row_size))
 
 
 @traced
@@ -98,15 +98,31 @@ def store_state(state: Any, path: Any, t: Any) -> None:
         store(component, path, t, k)
 
 
-def faded(model: Model, row: Any) -> Any:
+def regression_mean(model: Model, p: Any, row: Any) -> Any:
+    regressors = [1.0] * model.has_intercept + [*row[len(model.observed) : -1]]
+    coefficients = p[len(p) - len(regressors) :]
+    return sum(a * b for a, b in zip(coefficients, regressors, strict=True))
+
+
+def intercept(model: Model, p: Any) -> Any:
+    return p.mean if model.has_intercept else 0.0
+
+
+def observed(model: Model, p: Any, row: Any) -> Any:
+    """The `y` of the model's formulas."""
+    value = row[0] - regression_mean(model, p, row) if model.coefficients else row[0]
+    return model.observation([value, *row[1 : len(model.observed)]])
+
+
+def faded(model: Model, p: Any, row: Any) -> Any:
     """The observation as the transition sees it, so that tempering fades its leverage too."""
-    return model.observation([row[0] * row[-1], *row[1:-1]])
+    return observed(model, p, (row[0] * row[-1], *row[1:]))
 
 
 @traced
 def log_observation(model: Any, p: Any, x: Any, row: Any) -> Any:
     power = row[-1]
-    return where(power > 0, power * model.log_observation(p, x, model.observation(row[:-1])), 0.0)
+    return where(power > 0, power * model.log_observation(p, x, observed(model, p, row)), 0.0)
 
 
 @traced
@@ -116,12 +132,12 @@ def log_initial(model: Any, p: Any, x: Any) -> Any:
 
 @traced
 def log_next(model: Any, p: Any, x: Any, row: Any, x_next: Any) -> Any:
-    return model.log_next(p, x, faded(model, row), x_next)
+    return model.log_next(p, x, faded(model, p, row), x_next)
 
 
 @traced
 def log_previous(model: Any, p: Any, x_next: Any, row: Any, x: Any) -> Any:
-    return model.log_previous(p, x_next, faded(model, row), x)
+    return model.log_previous(p, x_next, faded(model, p, row), x)
 
 
 @traced
@@ -133,22 +149,23 @@ def draw_initial(model: Any, p: Any, like: Any, key: Any) -> Any:
 def draw_next(model: Any, p: Any, x: Any, row: Any, key: Any) -> Any:
     like = components(x)[0]
     return shaped_state(
-        model, model.draw_next(p, x, faded(model, row), normal_source(like, key)), like
+        model, model.draw_next(p, x, faded(model, p, row), normal_source(like, key)), like
     )
 
 
 @traced
 def draw_previous(model: Any, p: Any, x_next: Any, row: Any, key: Any) -> Any:
     like = components(x_next)[0]
-    previous = model.draw_previous(p, x_next, faded(model, row), normal_source(like, key))
+    previous = model.draw_previous(p, x_next, faded(model, p, row), normal_source(like, key))
     return shaped_state(model, previous, like)
 
 
 @traced
 def draw_row(model: Any, p: Any, x: Any, key: Any) -> Any:
-    """An observation drawn at the state, as a row of the window."""
+    """An observation drawn at the state, as a row of the window with its covariates at zero."""
     like = components(x)[0]
-    fields = components(model.draw_observation(p, x, normal_source(like, key)))
+    value, *others = components(model.draw_observation(p, x, normal_source(like, key)))
+    fields = [value + intercept(model, p), *others, *[0.0] * len(model.covariates)]
     return (*(alike(field, like)[0] for field in fields), like.constant(1))
 
 
@@ -159,4 +176,4 @@ def initial_moments(model: GaussianStateModel, p: Any) -> Any:
 
 @traced
 def next_moments(model: GaussianStateModel, p: Any, x: Any, row: Any) -> Any:
-    return tuple(alike(*model.transition(p, x, faded(model, row)), p[0])[:2])
+    return tuple(alike(*model.transition(p, x, faded(model, p, row)), p[0])[:2])

@@ -6,7 +6,7 @@ instructions by being run once on `Lanes`, so they choose with `np.where`, not w
 - `p` holds the parameters by name (`p.mu`);
 - `x` is the state: a number, or a tuple when `state_size` is above 1;
 - `y` is the observation: a number, or a named tuple when `observed` has several names. Whatever is
-  missing is NaN;
+  missing is NaN, and any regression mean has been taken off;
 - each call of `normal()` gives a fresh standard normal. `scipy.special.ndtr(normal())` is uniform.
 """
 
@@ -25,7 +25,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from rolling_smc.errors import InputError
-from rolling_smc.models.priors import Prior, Rescaled, as_prior
+from rolling_smc.models.priors import Normal, Prior, Rescaled, as_prior
 from rolling_smc.numerics.elementary import HALF_LOG_TWO_PI
 
 NormalSource = Callable[[], Any]
@@ -33,7 +33,7 @@ NormalSource = Callable[[], Any]
 
 @cache
 def record_type(names: tuple[str, ...]) -> Any:
-    return namedtuple("Record", names)
+    return namedtuple("Record", names, rename=True)
 
 
 def log_normal(value: Any, mean: Any, sd: Any) -> Any:
@@ -60,7 +60,12 @@ class Model(ABC):
     memory: int = 40
     #: Values to simulate from when none are given.
     typical: Mapping[str, float] = MappingProxyType({})
+
+    # Set by `with_priors`, `with_regression` and `for_scale`.
     changed_priors: Mapping[str, Prior] = MappingProxyType({})
+    has_intercept: bool = False
+    covariates: tuple[str, ...] = ()
+    unit_changes: Mapping[str, tuple[float, float]] = MappingProxyType({})
 
     # The state.
 
@@ -155,6 +160,21 @@ class Model(ABC):
     def needs_rv(self) -> bool:
         return "log_rv" in self.observed
 
+    @property
+    def coefficients(self) -> list[str]:
+        """The regression mean's parameters, which come last."""
+        return ["mean"] * self.has_intercept + [f"beta_{name}" for name in self.covariates]
+
+    @property
+    def row_size(self) -> int:
+        """A row of the window holds what is `observed`, then the covariates, then a power."""
+        return len(self.observed) + len(self.covariates) + 1
+
+    def design(self, rows: np.ndarray) -> np.ndarray:
+        """The regressors [time, coefficient] of a window."""
+        ones = np.ones((len(rows), int(self.has_intercept)))
+        return np.hstack([ones, rows[:, len(self.observed) : -1]])
+
     def parameters(self, values: Any) -> Any:
         """The `p` of the formulas, from values in the order of `priors`."""
         return record_type(tuple(self.priors))(*values)
@@ -186,20 +206,44 @@ class Model(ABC):
             changed._check_prior(name)
         return changed
 
-    def for_scale(self, scale: float) -> Self:
-        """The model of data divided by `scale`. Default priors already speak of such data."""
+    def with_regression(self, intercept: bool, covariates: Sequence[str]) -> Self:
+        """A copy whose returns have a mean that is linear in the covariates."""
+        if (intercept, tuple(covariates)) == (self.has_intercept, self.covariates):
+            return self
+        changed = copy.copy(self)
+        changed.has_intercept, changed.covariates = intercept, tuple(covariates)
+        if not self.observes_returns or self.priors.keys() & changed.coefficients:
+            raise InputError(f"model {self.name} cannot take mean or covariates")
+        changed.priors = {**self.priors} | dict.fromkeys(changed.coefficients, Normal(0, 5))
+        return changed
+
+    def for_scale(self, scale: float, covariate_scales: Sequence[float] = ()) -> Self:
+        """The model of data divided by these scales. Default priors already speak of such data."""
         scaled = copy.copy(self)
+        regressors = zip(
+            self.coefficients, [1.0] * self.has_intercept + [*covariate_scales], strict=True
+        )
+        scaled.unit_changes = {**self.units(scale)} | {
+            name: (0.0, scale / size) for name, size in regressors
+        }
         scaled.priors = {**self.priors} | {
             name: Rescaled(self.changed_priors[name], *change)
-            for name, change in self.units(scale).items()
+            for name, change in scaled.unit_changes.items()
             if name in self.changed_priors
         }
         return scaled
+
+    def in_data_units(self, theta: np.ndarray) -> np.ndarray:
+        """Parameters [parameter, draw] of a model `for_scale`, as those of the data itself."""
+        shift, factor = np.array([self.unit_changes.get(name, (0, 1)) for name in self.priors]).T
+        return shift[:, None] + factor[:, None] * theta
 
     def _check_prior(self, name: str) -> None:
         prior, (low, high) = self.priors[name], self.bounds[name]
         if prior.support[0] < low or prior.support[1] > high:
             raise InputError(f"{name} lies between {low:g} and {high:g}, but {prior} goes outside")
+        if name in self.coefficients and not isinstance(prior, Normal):
+            raise InputError(f"the prior of the coefficient {name} must be normal")
         if prior.depends_on is not None:
             parent = self.priors.get(prior.depends_on)
             if parent is None or parent.support[0] < 0:

@@ -137,7 +137,7 @@ def log_add_exp(a: Any, b: Any) -> Any:
 def _mills_coefficients(terms: int) -> list[float]:
     """The normal tail over exp(-x^2 / 2), divided by t = 3 / (3 + x), in powers of 2t - 1."""
 
-    def ratio(u: np.ndarray) -> np.ndarray:
+    def ratio(u: Any) -> Any:
         t = (u + 1) / 2
         return 0.5 * erfcx(3 * (1 / t - 1) / math.sqrt(2)) / t
 

@@ -93,4 +93,5 @@ def kernel(function: Function) -> Function:
 
 def stage(function: Function) -> Function:
     """Compile a function that only kernels call. It may take and return lanes."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**options)(function))

@@ -6,6 +6,9 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
+from itertools import pairwise
+
+Span = tuple[int, int]
 
 # Waking a thread costs about as much as updating this many states.
 _STATES_PER_THREAD = 100_000
@@ -29,17 +32,17 @@ class Threads:
     def __init__(self, count: int | None = None) -> None:
         self.count = count or available_cores()
 
-    def run(self, work: Callable[[int, int], object], items: int, states: int) -> None:
-        """Cover `range(items)` with calls of `work(first, last)`. `states` is the job's size."""
+    def run(self, work: Callable[[Span], object], items: int, states: int) -> None:
+        """Cover `range(items)` with calls of `work((start, stop))`. `states` is the job's size."""
         parts = min(self.count, items, states // _STATES_PER_THREAD)
         if parts < 2:
-            work(0, items)
+            work((0, items))
             return
-        edges = [items * part // parts for part in range(parts + 1)]
+        spans = list(pairwise(items * part // parts for part in range(parts + 1)))
         pool = _pool(os.getpid())
-        others = [pool.submit(work, edges[part], edges[part + 1]) for part in range(1, parts)]
+        others = [pool.submit(work, span) for span in spans[1:]]
         try:
-            work(edges[0], edges[1])
+            work(spans[0])
         finally:
             wait(others)
         for other in others:

@@ -10,7 +10,7 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from llvmlite import ir
@@ -114,7 +114,7 @@ def _scalar(lanes: Lanes) -> ir.Value:
     return lanes.builder.extract_element(lanes.value, _FIRST)
 
 
-def _to_python(context: Any, builder: ir.IRBuilder, kind: types.Type, value: ir.Value) -> Any:
+def _to_python(context: Any, builder: ir.IRBuilder, kind: Any, value: ir.Value) -> Any:
     if isinstance(kind, LanesType):
         return Lanes(builder, value, kind.element)
     if isinstance(kind, _SCALARS):
@@ -126,8 +126,8 @@ def _to_python(context: Any, builder: ir.IRBuilder, kind: types.Type, value: ir.
     if isinstance(kind, _StaticType):
         return _static_objects[kind.name]
     if isinstance(kind, types.BaseTuple):
-        values = cgutils.unpack_tuple(builder, value, len(kind))
-        items = [_to_python(context, builder, *pair) for pair in zip(kind, values, strict=True)]
+        kinds, values = list(cast(Any, kind)), cgutils.unpack_tuple(builder, value)
+        items = [_to_python(context, builder, *pair) for pair in zip(kinds, values, strict=True)]
         return kind.instance_class(*items) if hasattr(kind, "instance_class") else tuple(items)
     raise TypeError(f"a traced function cannot take {kind}")
 
@@ -197,7 +197,7 @@ def _cast(context: Any, builder: Any, old: types.Type, new: LanesType, value: An
 
 
 def _register_operators() -> None:
-    binary = [[LanesType, LanesType], [LanesType, types.Number], [types.Number, LanesType]]
+    binary: Any = [[LanesType, LanesType], [LanesType, types.Number], [types.Number, LanesType]]
     in_place = {"iadd": "add", "isub": "sub", "imul": "mul", "itruediv": "truediv"}
     for name in (*in_place, *in_place.values(), "lt", "le", "gt", "ge", "eq", "and_", "or_"):
         meaning = getattr(operator, in_place.get(name, name))

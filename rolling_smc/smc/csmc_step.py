@@ -33,6 +33,7 @@ from rolling_smc.models.compiled import (
 )
 from rolling_smc.numerics.jit import kernel, stage
 from rolling_smc.numerics.random import subkey
+from rolling_smc.numerics.threads import Span
 from rolling_smc.numerics.tiles import CHUNK, TILE, load_chunk
 from rolling_smc.numerics.tracing import traced
 from rolling_smc.smc.step import Block, WindowStep
@@ -41,7 +42,7 @@ from rolling_smc.smc.step import Block, WindowStep
 @kernel
 def _add(
     model: Any,
-    particles: tuple[int, int],
+    particles: Span,
     theta: Any,
     paths: Any,
     offset: int,
@@ -64,7 +65,7 @@ def _add(
 
 @traced
 def _log_link(model: Any, p: Any, x: Any, row: Any, x_next: Any) -> Any:
-    """What putting `x` before `x_next` does to a window's density, apart from terms in `x` alone."""
+    """What putting `x` before `x_next` does to a window's density, but for terms in `x` alone."""
     return log_next(model, p, x, row, x_next) - log_initial(model, p, x_next)
 
 
@@ -109,7 +110,7 @@ def _simulate_forward(model: Any, p: Any, rows: Any, cloud: Any, key: int, out: 
 @kernel
 def _drop(
     model: Any,
-    particles: tuple[int, int],
+    particles: Span,
     theta: Any,
     paths: Any,
     offset: int,
@@ -151,7 +152,7 @@ class ConditionalSMCStep(WindowStep):
         shared = (population.theta, population.store, population.start, *rows)
         key = context.stream.key()
 
-        def work(*particles: int) -> None:
+        def work(particles: Span) -> None:
             cloud = cloud_space(context.model, steps, self._candidates)
             half_step(context.compiled, particles, *shared, cloud, key, *block)
 

@@ -25,6 +25,7 @@ from rolling_smc.models.compiled import initial_moments, load_parameters, load_r
 from rolling_smc.numerics.elementary import sqrt
 from rolling_smc.numerics.jit import kernel
 from rolling_smc.numerics.random import normals, subkey
+from rolling_smc.numerics.threads import Span
 from rolling_smc.numerics.tiles import TILE, load, store, sum_lanes
 from rolling_smc.numerics.tracing import traced
 from rolling_smc.smc.step import Block, WindowStep
@@ -36,7 +37,7 @@ _SETTLED = 0.25  # Nodes that move by less than this many spreads are where they
 @kernel
 def _add(
     model: Any,
-    tiles: tuple[int, int],
+    tiles: Span,
     theta: Any,
     paths: Any,
     offset: int,
@@ -63,7 +64,7 @@ def _add(
 
 @traced
 def _merged_noise(model: Any, p: Any, row: Any, nodes: Any, guide: Any, noise: Any) -> Any:
-    """Rotate the first two normals into the one that places the second state, and one to discard."""
+    """Rotate the first two normals into one that places the second state and one to discard."""
     centre, spread = load(nodes, 0, CENTRE), load(nodes, 0, SPREAD)
     first_mean, first_sd = initial_moments(model, p)
     _, first_width, _ = innovation_law(first_mean, first_sd, nodes, guide, 0)
@@ -77,7 +78,7 @@ def _merged_noise(model: Any, p: Any, row: Any, nodes: Any, guide: Any, noise: A
 @kernel
 def _drop(
     model: Any,
-    tiles: tuple[int, int],
+    tiles: Span,
     theta: Any,
     paths: Any,
     offset: int,
@@ -160,12 +161,12 @@ class GuidedStep(WindowStep):
         shared = (population.theta, population.store, population.start, rows, *nodes)
         key = context.stream.key()
 
-        def work(*tiles: int) -> None:
+        def work(tiles: Span) -> None:
             remap(context.compiled, tiles, *shared, key, guide_space(steps, rows.dtype), *block)
 
         # The first tile goes ahead as a pilot, so that the new guide follows a large shock.
         for _ in range(_MOST_REFITS):
-            work(0, 1)
+            work((0, 1))
             moved = _follow_pilot(population.store, first, nodes_from_first, block.states, nodes[1])
             if moved < _SETTLED:
                 break

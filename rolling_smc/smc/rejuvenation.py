@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from rolling_smc.mcmc.bridge import Estimate, bridge_estimate
-from rolling_smc.mcmc.guided import GuidedMove, draw_from_guide
+from rolling_smc.mcmc.bridge import Estimate
+from rolling_smc.mcmc.guided import GuidedMove
 from rolling_smc.mcmc.move import Move
 from rolling_smc.mcmc.population import Population
 from rolling_smc.mcmc.proposal import unconstrain
@@ -45,8 +45,4 @@ def anchor_evidence(population: Population, move: Move) -> Estimate:
     if not isinstance(move, GuidedMove):
         move = GuidedMove(move.context, move.rows)
         move.adapt(population)
-        move.measure(population)
-    theta = move.proposal.draw(move.context.stream.generator(), population.size)
-    log_likelihood = draw_from_guide(move.context, move.rows, move.nodes, theta)
-    at_proposal = log_likelihood + move.proposal.log_prior_over_proposal(theta)
-    return bridge_estimate(move.log_ratios, at_proposal)
+    return move.evidence(population)

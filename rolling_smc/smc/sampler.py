@@ -109,7 +109,7 @@ class RollingSampler:
         model, size, length = context.model, settings.particles, len(arrays["rows"])
         # Kernels do not check indexes, so the shapes must be right.
         shapes = {
-            "rows": (length, len(model.observed) + 1),
+            "rows": (length, model.row_size),
             "theta": (len(model.priors), size),
             "weight": (size,),
             "paths": (length, model.state_size, size),
@@ -160,12 +160,20 @@ class RollingSampler:
         self.window.drop_first()
         self.population.shorten(block.states)
         self._take(result)
+        if stage > 0:
+            self._refresh()
 
     def _fade_in(self) -> None:
         newest = len(self.window.rows) - 1
         for stages_left in reversed(range(_MOST_STAGES)):
             if self._temper(newest, toward=1.0, at_once=not stages_left):
-                return
+                break
+        self._refresh()
+
+    def _refresh(self) -> None:
+        """Rejuvenate after tempering, to anchor the evidence that its many stages have blurred."""
+        if self.ess < self.population.size:
+            self._rejuvenate(self._move(self.context, self.window.rows), self._settings.sweeps)
 
     def _temper(self, index: int, toward: float, at_once: bool = False) -> bool:
         """Move one row's power as far as the ESS allows. True if it arrived."""
