@@ -17,6 +17,8 @@ COMMANDS: list[str] = [
     "backtest",
     "serve",
     "replay",
+    "simulate",
+    "models",
 ]
 
 log = logging.getLogger("rolling_smc")

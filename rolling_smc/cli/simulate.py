@@ -1,0 +1,54 @@
+"""`rolling-smc simulate`."""
+
+import logging
+from typing import Annotated
+
+import typer
+
+from rolling_smc.cli.outputs import check_outputs, write_text
+from rolling_smc.errors import InputError
+
+# Weekdays from 2000 stay within the years that every date library can read.
+_LONGEST_DATED_SERIES = 50_000
+
+
+def _parameter_values(text: str) -> dict[str, float]:
+    values = {}
+    for item in filter(str.strip, text.split(",")):
+        name, _, value = item.partition("=")
+        try:
+            values[name.strip()] = float(value)
+        except ValueError:
+            raise InputError(
+                f"--parameters takes NAME=NUMBER, as in phi=0.95,sigma=0.3 (got {item!r})"
+            ) from None
+    return values
+
+
+def simulate(
+    model: Annotated[str, typer.Option(metavar="NAME", help="The model.")] = "sv-leverage",
+    length: Annotated[int, typer.Option(metavar="N", help="How many returns.")] = 2000,
+    parameters: Annotated[
+        str,
+        typer.Option(metavar="NAME=VALUE,...", help="Values in place of the typical ones."),
+    ] = "",
+    seed: Annotated[int, typer.Option(metavar="N", help="Random seed.")] = 0,
+    out: Annotated[str, typer.Option(metavar="FILE", help="CSV. - is standard output.")] = "-",
+) -> None:
+    """Write a simulated series of percent returns, with its true volatility."""
+    import pandas as pd
+
+    from rolling_smc import simulation
+    from rolling_smc.models.registry import find_model
+
+    check_outputs({"--out": out}, [])
+    found, given = find_model(model), _parameter_values(parameters)
+    table = simulation.simulate(found, length, parameters=given, seed=seed)
+    spacing = "B" if length <= _LONGEST_DATED_SERIES else "min"
+    table.index = pd.date_range("2000-01-03", periods=length, freq=spacing, name="time")
+    iso = "%Y-%m-%d" if spacing == "B" else "%Y-%m-%dT%H:%M:%S"
+    write_text(out, table.to_csv(date_format=iso, lineterminator="\n"))
+    used = (simulation.typical_parameters(found) | given).items()
+    logging.getLogger("rolling_smc").info(
+        "Simulated %s with %s", found.name, ", ".join(f"{name}={value:g}" for name, value in used)
+    )
