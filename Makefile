@@ -1,0 +1,49 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-slow lint bench validate clean
+
+demo: $(VENV)/.installed  ## Backtest the S&P 500 from 1999 to 2018
+	@mkdir -p out
+	$(BIN)/rolling-smc backtest --example sp500 --baselines ewma \
+		--out out/forecasts.csv --report out/report.html
+
+test: $(VENV)/.installed-dev  ## The test suite
+	$(BIN)/pytest -n auto --dist worksteal
+
+test-slow: $(VENV)/.installed-dev  ## Long statistical and fault-injection runs
+	$(BIN)/pytest -m slow
+
+lint: $(VENV)/.installed-dev  ## Style, types and the direction of imports
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.installed $(VENV)/particles/.installed  ## The engine's speed, as ratios
+	$(BIN)/python -m benchmarks.speed --particles-python $(VENV)/particles/bin/python
+
+validate: $(VENV)/.installed  ## The papers' experiments; needs ROLLING_SMC_DATA
+	for paper in $(basename $(notdir $(wildcard benchmarks/papers/[a-z]*.py))); do \
+		$(BIN)/python -m benchmarks.papers.$$paper || exit 1; done
+
+clean:
+	rm -rf $(VENV) out
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	@touch $@ $(VENV)/.installed
+
+# The package that the benchmark compares with needs an older numpy, so it lives apart.
+$(VENV)/particles/.installed: | $(BIN)/python
+	$(PYTHON) -m venv $(VENV)/particles
+	$(VENV)/particles/bin/pip install --quiet particles==0.4
+	@touch $@
