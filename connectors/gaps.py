@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable
-from operator import sub
+from itertools import pairwise
 
 SECOND = 10**9
 MINUTE = 60 * SECOND
@@ -25,17 +25,18 @@ class GapRule:
 
     def __init__(self, state: Iterable[int] = ()) -> None:
         self._times = deque(state, maxlen=STEPS_REMEMBERED + 1)
+        self._steps = deque((b - a for a, b in pairwise(self._times)), maxlen=STEPS_REMEMBERED)
 
     def is_gap(self, time: int) -> bool:
         """Record `time`, and say whether the return that ends there should be missing."""
-        times = self._times
         gap = False
-        if len(times) > 1 and time - times[-1] >= SHORTEST_GAP:
-            past = list(times)
-            steps = sorted(map(sub, past[1:], past))
-            usual, step = steps[len(steps) // 4], time - past[-1]
-            gap = usual < DAILY_STEP and step >= (2 if step >= NIGHT else 3) * usual
-        times.append(time)
+        if self._times:
+            step, steps = time - self._times[-1], self._steps
+            if steps and step >= SHORTEST_GAP:
+                usual = sorted(steps)[len(steps) // 4]
+                gap = usual < DAILY_STEP and step >= (2 if step >= NIGHT else 3) * usual
+            steps.append(step)
+        self._times.append(time)
         return gap
 
     def state(self) -> list[int]:

@@ -18,7 +18,7 @@ _FIRST_YEAR, _LAST_YEAR = 1680, 2260  # What 64 bits of nanoseconds reach.
 _CENTURY_PIVOT = 50
 _EXCEL_DAYS_BEFORE_1970 = 25569
 _EXCEL_RANGE = (10_000, 80_000)  # 1927 to 2119
-_PACKED_FORMATS = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_PACKED_LENGTHS = (6, 8, 12, 14)  # 202409 to 20240902093000
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -221,10 +221,8 @@ def _from_bare_numbers(cells: Cells) -> Stamps:
         return Stamps.blank(len(cells))
     lowest, usual = np.nanmin(values), np.nanmedian(values)
     length = len(str(int(usual)))
-    if length in _PACKED_FORMATS and 18 <= usual // 10 ** (length - 2) <= 21:
-        stamps = _from_format(cells, _PACKED_FORMATS[length])
-        # Without separators, a field that has lost a digit would still parse.
-        stamps.valid &= cells.where(lambda shape: shape.strip() == "9" * length)
+    if length in _PACKED_LENGTHS and 18 <= usual // 10 ** (length - 2) <= 21:
+        stamps = _from_packed(cells, length)
         if stamps.valid.mean() > 0.9:
             return stamps
     if usual >= 1e8:
@@ -239,6 +237,20 @@ def _from_bare_numbers(cells: Cells) -> Stamps:
             f"{quoted(cells[0])} is no date that can be told by sight: give --date-format, with "
             f"codes such as %d%m%Y or one of {', '.join(NUMBER_FORMATS)}"
         )
+    return stamps
+
+
+def _from_packed(cells: Cells, length: int) -> Stamps:
+    stamps = Stamps.blank(len(cells))
+    for shape, rows in cells.groups():
+        if re.fullmatch(rf"\s*9{{{length}}}(\.9)?\s*", shape):
+            matrix = cells.matrix(shape, rows)[:, shape.index("9") :]
+            day = _digits(matrix, (6, 8)) if length > 6 else np.ones(len(rows), np.int64)
+            parts = {"y": _digits(matrix, (0, 4)), "m": _digits(matrix, (4, 6)), "d": day}
+            stamps.wall[rows], stamps.valid[rows] = _midnights(parts)
+            starts = {"hour": 8, "minute": 10, "second": 12}
+            spans = {name: (at, at + 2) for name, at in starts.items() if at < length}
+            stamps.valid[rows] &= _apply_clock(stamps, rows, matrix, Clock(spans, None, None, 1))
     return stamps
 
 

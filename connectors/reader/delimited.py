@@ -132,7 +132,7 @@ def _fit(sample: list[str], separator: str) -> _Fit:
 def _evenly_spaced(line: str) -> str:
     """Single spaces between cells, with quotes around a header of two words, like Adj Close."""
     words = line.split()
-    if '"' not in line and words and not words[0][0].isdigit():
+    if not re.search(r'["0-9]', line):
         for at in range(len(words) - 2, -1, -1):
             pair = " ".join(words[at : at + 2])
             if '"' not in pair and meaning(pair) in ((Role.ADJUSTED, ""), (Role.CLOSE, "")):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from connectors.bars import BarBuilder, bar_length
 from connectors.errors import ReadError, counted, quoted
-from connectors.gaps import DAY, SHORTEST_GAP, STEPS_REMEMBERED, GapRule
+from connectors.gaps import DAY, GapRule
 from connectors.options import ReadOptions
 from connectors.reader.records import Records, TableReader
 from connectors.reader.screening import MISSING_RETURNS, Screen, find_kind
@@ -115,18 +115,8 @@ def _with_returns(path: _Path) -> _Path:
     else:
         returns = path.columns["return"].copy()
     if path.axis in ("utc", "wall"):
-        returns[_gaps(path.times)] = np.nan
+        returns[list(map(GapRule().is_gap, path.times.tolist()))] = np.nan
     return replace(path, columns=path.columns | {"return": returns})
-
-
-def _gaps(times: np.ndarray) -> list[int]:
-    """The rule need only be asked about long steps, given the times that it would remember."""
-    every = times.tolist()
-    return [
-        at
-        for at in (np.flatnonzero(np.diff(times) >= SHORTEST_GAP) + 1).tolist()
-        if GapRule(every[max(0, at - STEPS_REMEMBERED - 1) : at]).is_gap(every[at])
-    ]
 
 
 def _in_bars(path: _Path, options: ReadOptions, warnings: list[str]) -> _Path:

@@ -38,8 +38,8 @@ def _stale_runs(times: np.ndarray, axis: Axis, returns: np.ndarray) -> list[str]
     among = f", the longest of {count:,} such runs" if count > 1 else ""
     return [
         f"stale prices: {end - start:,} zero returns in a row from {spell_time(times[start], axis)}"
-        f" to {spell_time(times[end - 1], axis)}{among}; the estimator treats such a run and the "
-        "catch-up move after it as missing"
+        f" to {spell_time(times[end - 1], axis)}{among}; once a run is too long to be chance, the "
+        "estimator treats it and the catch-up move after it as missing"
     ]
 
 

@@ -194,7 +194,7 @@ def _looks_like_data(grid: Grid, number: int, owners: list[str]) -> bool:
     row = grid.row(number)
     if any(owners) and set(owners) - {""} <= set(row):
         return False
-    return any(map(is_number_text, row)) or (grid.width == 1 and row[0][0].isdigit())
+    return any(map(is_number_text, row)) or (grid.width == 1 and any(map(str.isdigit, row[0])))
 
 
 def _lacks_first_name(

@@ -31,7 +31,7 @@ def priced(spell, prices=PRICES, separator="\t"):
         *("%y-%m-%d", "%d-%b-%y", "%d%b%Y", "%d %B %Y", "%B %d, %Y", "%Y-%b-%d", "%d. %m. %Y"),
         *("%A, %B %d, %Y", "%a %d/%m/%Y", "%Y年%m月%d日", "%Y-%m-%d 00:00:00", "%Y%m%d000000"),
         *("%Y-%m-%dT00:00:00.000Z", "%Y-%m-%d 00:00:00+09:00", "%m/%d/%Y 12:00:00 AM"),
-        *("%a, %d %b %Y 00:00:00 GMT", "%m/%d/%Y 16:00:00", "%Y%m%dT000000Z"),
+        *("%a, %d %b %Y 00:00:00 GMT", "%m/%d/%Y 16:00:00", "%Y%m%dT000000Z", "%Y%m%d.0"),
         lambda day: f"{day.month}/{day.day}/{day.year}",
         lambda day: f"{day.day}. {GERMAN.split()[day.month - 1]} {day.year}",
         lambda day: f"{day.day} de {SPANISH.split()[day.month - 1]} de {day.year}",

@@ -130,6 +130,10 @@ def test_a_first_or_last_row_with_a_damaged_date_is_not_lost_silently(at):
     assert f"line {at + 1} holds a number" in history.warnings[0]
 
 
+def test_a_damaged_first_return_is_not_lost_silently():
+    assert "line 2 holds a number" in read("return\n-0.5x\n0.5\n-1\n").warnings[0]
+
+
 def test_rows_out_of_order_and_exact_duplicates_are_mended_with_notes():
     history = read(table(rows=[*ROWS[60:], *ROWS[:61]]))
     assert_clean(only(history))
