@@ -1,0 +1,71 @@
+"""Series that break a naive rolling sampler. A fresh start on the last window is the yardstick."""
+
+import numpy as np
+import pytest
+
+from rolling_smc import RollingEstimator, backtest, simulate
+
+WINDOW = 200
+CALM = simulate("sv-leverage", 600, seed=1)["return"].to_numpy()
+
+
+def rolled(values, **settings):
+    table = backtest(values, window=WINDOW, allow_missing=True, **settings).forecasts
+    assert np.isfinite(
+        table.drop(columns=["return", "log_score", "pit"], errors="ignore").select_dtypes("number")
+    ).all(axis=None)
+    assert table["ess"].min() >= 512
+    return table
+
+
+def assert_like_a_fresh_start(row, window):
+    fresh = RollingEstimator(window=WINDOW, seed=1)
+    fresh.warm_up(window)
+    expected, summary = fresh.row(), fresh.posterior().summary()
+    assert row["log_evidence"] == pytest.approx(expected["log_evidence"], abs=0.5)
+    for name, sd in summary["sd"].items():
+        assert row[name] == pytest.approx(expected[name], abs=0.4 * sd)
+
+
+@pytest.mark.parametrize("shock", [-25, 70])
+def test_a_crash_enters_and_leaves(shock):
+    values = CALM[:460].copy()
+    values[250] = shock
+    table = rolled(values)
+    for last in (250, 449, 450):
+        assert_like_a_fresh_start(table.loc[last], values[last + 1 - WINDOW : last + 1])
+
+
+@pytest.mark.parametrize("tempering", [True, False])
+def test_a_crash_comes_in_by_stages_unless_tempering_is_off(tempering):
+    estimator = RollingEstimator(window="all", min_window=WINDOW, tempering=tempering)
+    estimator.warm_up([*CALM[:WINDOW], -25])
+    assert (len(estimator._sampler.activity.acceptances) > 1) == tempering
+
+
+def test_a_stale_run_and_its_catch_up_count_as_missing():
+    stale, missing = CALM[:330].copy(), CALM[:330].copy()
+    stale[250:300], stale[300] = 0, 12
+    missing[250], missing[251:301] = 0, np.nan
+    np.testing.assert_array_equal(rolled(stale)["vol"], rolled(missing)["vol"])
+
+
+def test_coarse_ticks_do_not_drag_volatility_to_nothing():
+    tick = 1.3 * np.median(np.abs(CALM))
+    rounded = np.round(CALM / tick) * tick
+    assert (rounded == 0).mean() > 0.3
+    ratio = rolled(rounded)["vol"] / rolled(CALM)["vol"]
+    assert 0.85 < ratio.median() < 1.15
+    assert ratio.min() > 0.5
+
+
+def test_volatility_that_never_moves():
+    values = np.random.default_rng(0).normal(0, 2, 400)
+    assert rolled(values)["vol"].between(1.5, 2.6).all()
+
+
+def test_a_window_that_empties_and_fills_again():
+    values = np.concatenate([CALM[:WINDOW], np.full(WINDOW + 5, np.nan), CALM[WINDOW : 2 * WINDOW]])
+    table = rolled(values)
+    assert table.loc[2 * WINDOW + 2, "log_evidence"] == pytest.approx(0, abs=0.4)
+    assert_like_a_fresh_start(table.iloc[-1], values[-WINDOW:])
