@@ -31,7 +31,7 @@ _VALUES_AT_ONCE = 2**21
 
 
 @traced
-def _parabola(model: Any, p: Any, x: Any, row: Any, x_next: Any, has_next: Any) -> Any:
+def parabola(model: Any, p: Any, x: Any, row: Any, x_next: Any, has_next: Any) -> Any:
     """The precision and the slope of one step's log density, as a function of the mean."""
 
     def log_density(value: Any) -> Any:
@@ -51,7 +51,7 @@ def _parabolas(model: Any, theta: Any, path: Any, rows: Any, out: Any) -> None:
     p, last = load_parameters(model, theta), len(rows) - 1
     for t in range(len(rows)):
         x, x_next = load_state(model, path, t), load_state(model, path, min(t + 1, last))
-        precision, slope = _parabola(model, p, x, load_row(model, rows, t), x_next, t < last)
+        precision, slope = parabola(model, p, x, load_row(model, rows, t), x_next, t < last)
         store(precision, out, 0, t)
         store(slope, out, 1, t)
 

@@ -1,10 +1,16 @@
-"""The built-in models, by name."""
+"""The built-in models by name, and the way to any other."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 from rolling_smc.errors import InputError
 from rolling_smc.models.contract import Model
+from rolling_smc.models.declarations import check_declarations, instance_of
+from rolling_smc.models.garch_diffusion import GarchDiffusion
 from rolling_smc.models.linear_gaussian import LinearGaussian
+from rolling_smc.models.model_file import load_model, names_a_file
 from rolling_smc.models.rsv import RealizedSV
 from rolling_smc.models.sv import SV, SVLeverage
 
@@ -14,17 +20,37 @@ MODELS: dict[str, type[Model]] = {
         SV,
         SVLeverage,
         RealizedSV,
+        GarchDiffusion,
         LinearGaussian,
     )
 }
 
 
-def find_model(model: str | Model) -> Model:
-    if isinstance(model, Model):
-        return model
-    if not isinstance(model, str) or model not in MODELS:
-        raise InputError(f"there is no model {model!r}; the models are {', '.join(MODELS)}")
-    return MODELS[model]()
+def model_options() -> set[str]:
+    """The settings that belong to some models only. None leaves each to the model."""
+    return {option for model in MODELS.values() for option in model.options}
+
+
+def find_model(model: Any, settings: Mapping[str, Any] | None = None) -> Model:
+    """From a name, `file.py:Name`, a class or an object, with the options that `settings` gives."""
+    found = load_model(model) if names_a_file(model) else model
+    if isinstance(found, str) and found in MODELS:
+        found = MODELS[found]()
+    elif isinstance(found, type) and issubclass(found, Model):
+        found = instance_of(found)
+    elif not isinstance(found, Model):
+        raise InputError(
+            f"there is no model {model!r}; the models are {', '.join(MODELS)}, "
+            "or one of your own as FILE.py:NAME"
+        )
+    if not is_built_in(found):
+        check_declarations(found)
+    given = {key: value for key, value in (settings or {}).items() if value is not None}
+    if unused := sorted(given.keys() & model_options().difference(found.options)):
+        raise InputError(f"model {found.name} does not take {unused[0]}: leave it out")
+    own = {option: getattr(found, option) for option in found.options}
+    wanted = {option: given.get(option, value) for option, value in own.items()}
+    return found if wanted == own else type(found)(**wanted).with_priors(found.changed_priors)
 
 
 def is_built_in(model: Model) -> bool:
