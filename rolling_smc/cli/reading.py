@@ -116,7 +116,7 @@ def read_input(
         raise InputError(str(error)) from None
     print(history.summary, file=sys.stderr)
     for warning in history.warnings[:MAX_WARNINGS_SHOWN]:
-        print(f"Warning: {warning}", file=sys.stderr)
+        print(f"warning: {warning}", file=sys.stderr)
     if (hidden := len(history.warnings) - MAX_WARNINGS_SHOWN) > 0:
-        print(f"Warning: {hidden} more not shown; --symbols narrows the input", file=sys.stderr)
+        print(f"warning: {hidden} more not shown; --symbols narrows the input", file=sys.stderr)
     return history

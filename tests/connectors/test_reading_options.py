@@ -26,7 +26,7 @@ def test_the_summary_and_warnings_go_to_stderr(capsys):
     assert out == ""
     summary, warning = err.splitlines()
     assert summary.startswith("Read stale_feed.csv: 130 prices in 'close'")
-    assert warning.startswith("Warning: stale prices")
+    assert warning.startswith("warning: stale prices")
 
 
 def test_symbols_are_a_list_with_commas():
