@@ -25,6 +25,9 @@ from rolling_smc.numerics.random import normal_source
 from rolling_smc.numerics.tiles import load, store
 from rolling_smc.numerics.tracing import LanesType, Static, dry_run, traced
 
+#: How far a state may lie from a degenerate transition's reach and still count as within it.
+_ROUNDING = 1e-9
+
 
 def compile_model(model: Model) -> Static:
     """The handle that kernels take. Models with the same formulas share compiled code."""
@@ -36,7 +39,7 @@ def compile_model(model: Model) -> Static:
     identity = (
         type(model).__qualname__,
         tuple(model.priors),
-        (model.observed, model.has_intercept, len(model.covariates)),
+        (model.observed, model.has_intercept, len(model.covariates), model.own_covariates),
         str(instructions),
         [source_stamp(file) for file in files if file.is_file()],
     )
@@ -51,13 +54,19 @@ def _every_formula(model: Model, parameter: Any, state: Any, field: Any, noise: 
     x = as_state(model, [state + k for k in range(model.state_size)])
     other = as_state(model, [state - k for k in range(model.state_size)])
     y = model.observation([field + k for k in range(len(model.observed))])
+    seeing = model.with_covariates(p, [field - k for k in range(len(model.covariates))])
     results = [
         (model.draw_initial(p, normal), model.log_initial(p, x)),
         (model.draw_next(p, x, y, normal), model.log_next(p, x, y, other)),
         (model.draw_previous(p, x, y, normal), model.log_previous(p, x, y, other)),
-        (model.draw_observation(p, x, normal), model.log_observation(p, x, y)),
+        (model.draw_between(p, x, other, normal), model.log_between(p, x, other, other)),
+        (model.derive(p, x, y, other),),
+        (model.draw_observation(seeing, x, normal), model.log_observation(seeing, x, y)),
         (model.draw_error(p, normal), model.error_cdf(p, field), model.error_tail_mean(p, field)),
     ]
+    if model.recovers_normals:
+        recovered = model.initial_normals(p, x, normal), model.next_normals(p, x, y, other, normal)
+        return *results, *map(tuple, recovered)
     return tuple(results)
 
 
@@ -120,9 +129,15 @@ def faded(model: Model, p: Any, row: Any) -> Any:
 
 
 @traced
+def known(model: Any, p: Any, row: Any) -> Any:
+    """The `p` of the observation's formulas."""
+    return model.with_covariates(p, row[len(model.observed) : -1])
+
+
+@traced
 def log_observation(model: Any, p: Any, x: Any, row: Any) -> Any:
-    power = row[-1]
-    return where(power > 0, power * model.log_observation(p, x, observed(model, p, row)), 0.0)
+    power, y = row[-1], observed(model, p, row)
+    return where(power > 0, power * model.log_observation(known(model, p, row), x, y), 0.0)
 
 
 @traced
@@ -132,7 +147,17 @@ def log_initial(model: Any, p: Any, x: Any) -> Any:
 
 @traced
 def log_next(model: Any, p: Any, x: Any, row: Any, x_next: Any) -> Any:
-    return model.log_next(p, x, faded(model, p, row), x_next)
+    log_density = model.log_next(p, x, faded(model, p, row), x_next)
+    if not model.is_degenerate:
+        return log_density
+    pairs = zip(derive(model, p, x, row, x_next), x_next, strict=True)
+    gap = sum(abs(derived - given) / (1 + abs(given)) for derived, given in pairs)
+    return where(gap < _ROUNDING, log_density, -np.inf)
+
+
+@traced
+def derive(model: Any, p: Any, x: Any, row: Any, x_next: Any) -> Any:
+    return shaped_state(model, model.derive(p, x, faded(model, p, row), x_next), components(x)[0])
 
 
 @traced

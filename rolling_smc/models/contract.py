@@ -1,9 +1,10 @@
 """The model contract: what a model tells the samplers.
 
 A model's formulas are ordinary numpy arithmetic. They run on arrays, and they compile to vector
-instructions by being run once on `Lanes`, so they choose with `np.where`, not with `if`. In them,
+instructions by being run once on `Lanes`. Built-in ones choose with `np.where`; those of users may
+also use `if` and `math` (see authoring.py). In them,
 
-- `p` holds the parameters by name (`p.mu`);
+- `p` holds the parameters by name (`p.mu`), and in the observation's formulas any own `covariates`;
 - `x` is the state: a number, or a tuple when `state_size` is above 1;
 - `y` is the observation: a number, or a named tuple when `observed` has several names. Whatever is
   missing is NaN, and any regression mean has been taken off;
@@ -25,7 +26,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from rolling_smc.errors import InputError
-from rolling_smc.models.priors import Normal, Prior, Rescaled, as_prior
+from rolling_smc.models.priors import ConditionalNormal, Normal, Prior, Rescaled, as_prior
 from rolling_smc.numerics.elementary import HALF_LOG_TWO_PI
 
 NormalSource = Callable[[], Any]
@@ -60,12 +61,23 @@ class Model(ABC):
     memory: int = 40
     #: Values to simulate from when none are given.
     typical: Mapping[str, float] = MappingProxyType({})
+    #: Known columns of the data that the observation's formulas read, such as an exposure.
+    covariates: tuple[str, ...] = ()
+    #: The settings that the constructor takes by keyword and keeps as attributes.
+    options: tuple[str, ...] = ()
 
     # Set by `with_priors`, `with_regression` and `for_scale`.
     changed_priors: Mapping[str, Prior] = MappingProxyType({})
     has_intercept: bool = False
-    covariates: tuple[str, ...] = ()
+    has_regression: bool = False
     unit_changes: Mapping[str, tuple[float, float]] = MappingProxyType({})
+
+    def __init_subclass__(cls) -> None:
+        if not cls.__module__.startswith("rolling_smc."):
+            from rolling_smc.models.authoring import adapt_formulas
+
+            cls.name = vars(cls).get("name", cls.__name__)
+            adapt_formulas(cls)
 
     # The state.
 
@@ -90,6 +102,38 @@ class Model(ABC):
     def log_previous(self, p: Any, x_next: Any, y: Any, x: Any) -> Any:
         return self.log_next(p, x_next, self.missing(), x)
 
+    def draw_between(self, p: Any, before: Any, after: Any, normal: NormalSource) -> Any:
+        """Particle rejuvenation's proposal for the state that lies between two others."""
+        return self.draw_next(p, before, self.missing(), normal)
+
+    def log_between(self, p: Any, before: Any, after: Any, x: Any) -> Any:
+        return self.log_next(p, before, self.missing(), x)
+
+    def derive(self, p: Any, x: Any, y: Any, x_next: Any) -> Any:
+        """For a degenerate transition: `x_next`, with the components that the rest decide redone.
+
+        `log_next` is then the density of the rest alone.
+        """
+        return x_next
+
+    def reported(self, p: Any, x: Any) -> Mapping[str, Any]:
+        """Figures of the latest state, whose posterior means join the forecast columns."""
+        return {}
+
+    # Optional, for CPHS: the draws run backward. Each gives one value for each call that its draw
+    # makes of `normal()`. Where many values give the same state, as with a discrete one, draw among
+    # them from the standard normal law; `scipy.special.ndtri` turns a uniform into a normal.
+
+    def initial_normals(self, p: Any, x: Any, normal: NormalSource) -> Sequence[Any]:
+        """Normals from which `draw_initial` makes `x`."""
+        raise InputError(f"model {self.name} must define initial_normals")
+
+    def next_normals(
+        self, p: Any, x: Any, y: Any, x_next: Any, normal: NormalSource
+    ) -> Sequence[Any]:
+        """Normals from which `draw_next` makes `x_next`."""
+        raise InputError(f"model {self.name} must define next_normals")
+
     # The observation: location + exp(log_scale) * error, unless the model overrides its density.
 
     def location(self, p: Any, x: Any) -> Any:
@@ -108,6 +152,17 @@ class Model(ABC):
 
     def draw_observation(self, p: Any, x: Any, normal: NormalSource) -> Any:
         return self.location(p, x) + np.exp(self.log_scale(p, x)) * self.draw_error(p, normal)
+
+    def draw_poisson(self, mean: Any, normal: NormalSource) -> Any:
+        from rolling_smc.numerics.counts import poisson
+
+        return poisson(mean, normal())
+
+    def draw_negative_binomial(self, successes: Any, chance: Any, normal: NormalSource) -> Any:
+        """The failures before so many successes, each of which has this chance."""
+        from rolling_smc.numerics.counts import negative_binomial
+
+        return negative_binomial(successes, chance, normal())
 
     # The error: standard normal unless all four of these are overridden.
 
@@ -161,8 +216,32 @@ class Model(ABC):
         return "log_rv" in self.observed
 
     @property
+    def has_scale(self) -> bool:
+        """Whether the state gives the series a location and a scale, and so a volatility."""
+        return type(self).log_scale is not Model.log_scale and not self.own_covariates
+
+    @property
+    def is_degenerate(self) -> bool:
+        return type(self).derive is not Model.derive
+
+    @property
+    def own_covariates(self) -> tuple[str, ...]:
+        return () if self.has_regression else self.covariates
+
+    @property
+    def extra_columns(self) -> tuple[str, ...]:
+        """What users give by name with each value: further observed series, then covariates."""
+        return (*(name for name in self.observed[1:] if name != "log_rv"), *self.covariates)
+
+    @property
+    def recovers_normals(self) -> bool:
+        return type(self).next_normals is not Model.next_normals
+
+    @property
     def coefficients(self) -> list[str]:
         """The regression mean's parameters, which come last."""
+        if not self.has_regression:
+            return []
         return ["mean"] * self.has_intercept + [f"beta_{name}" for name in self.covariates]
 
     @property
@@ -178,6 +257,12 @@ class Model(ABC):
     def parameters(self, values: Any) -> Any:
         """The `p` of the formulas, from values in the order of `priors`."""
         return record_type(tuple(self.priors))(*values)
+
+    def with_covariates(self, p: Any, values: Sequence[Any]) -> Any:
+        """The `p` of the observation's formulas, from values in the order of `covariates`."""
+        if not self.own_covariates:
+            return p
+        return record_type((*self.priors, *self.covariates))(*p, *values)
 
     def observation(self, values: Sequence[Any]) -> Any:
         """The `y` of the formulas, from values in the order of `observed`."""
@@ -208,11 +293,14 @@ class Model(ABC):
 
     def with_regression(self, intercept: bool, covariates: Sequence[str]) -> Self:
         """A copy whose returns have a mean that is linear in the covariates."""
-        if (intercept, tuple(covariates)) == (self.has_intercept, self.covariates):
+        same = [self.extra_columns] if self.has_regression else [self.extra_columns, ()]
+        if intercept == self.has_intercept and tuple(covariates) in same:
             return self
         changed = copy.copy(self)
         changed.has_intercept, changed.covariates = intercept, tuple(covariates)
-        if not self.observes_returns or self.priors.keys() & changed.coefficients:
+        changed.has_regression = True
+        suits = self.observes_returns and self.has_scale and not self.extra_columns
+        if not suits or self.priors.keys() & changed.coefficients:
             raise InputError(f"model {self.name} cannot take mean or covariates")
         changed.priors = {**self.priors} | dict.fromkeys(changed.coefficients, Normal(0, 5))
         return changed
@@ -220,9 +308,8 @@ class Model(ABC):
     def for_scale(self, scale: float, covariate_scales: Sequence[float] = ()) -> Self:
         """The model of data divided by these scales. Default priors already speak of such data."""
         scaled = copy.copy(self)
-        regressors = zip(
-            self.coefficients, [1.0] * self.has_intercept + [*covariate_scales], strict=True
-        )
+        sizes = [1.0] * self.has_intercept + [*covariate_scales] if self.has_regression else []
+        regressors = zip(self.coefficients, sizes, strict=True)
         scaled.unit_changes = {**self.units(scale)} | {
             name: (0.0, scale / size) for name, size in regressors
         }
@@ -244,7 +331,7 @@ class Model(ABC):
             raise InputError(f"{name} lies between {low:g} and {high:g}, but {prior} goes outside")
         if name in self.coefficients and not isinstance(prior, Normal):
             raise InputError(f"the prior of the coefficient {name} must be normal")
-        if prior.depends_on is not None:
+        if isinstance(prior, ConditionalNormal):
             parent = self.priors.get(prior.depends_on)
             if parent is None or parent.support[0] < 0:
                 raise InputError(f"the prior of {name} must depend on a positive parameter")
@@ -279,6 +366,16 @@ class GaussianStateModel(Model):
     def log_next(self, p: Any, x: Any, y: Any, x_next: Any) -> Any:
         return log_normal(x_next, *self.transition(p, x, y))
 
+    def initial_normals(self, p: Any, x: Any, normal: NormalSource) -> Sequence[Any]:
+        mean, sd = self.initial(p)
+        return [(x - mean) / sd]
+
+    def next_normals(
+        self, p: Any, x: Any, y: Any, x_next: Any, normal: NormalSource
+    ) -> Sequence[Any]:
+        mean, sd = self.transition(p, x, y)
+        return [(x_next - mean) / sd]
+
     def draw_previous(self, p: Any, x_next: Any, y: Any, normal: NormalSource) -> Any:
         mean, sd = self._reversed_transition(p, x_next, y)
         return mean + sd * normal()
@@ -286,12 +383,29 @@ class GaussianStateModel(Model):
     def log_previous(self, p: Any, x_next: Any, y: Any, x: Any) -> Any:
         return log_normal(x, *self._reversed_transition(p, x_next, y))
 
+    def draw_between(self, p: Any, before: Any, after: Any, normal: NormalSource) -> Any:
+        mean, sd = self._bridge(p, before, after)
+        return mean + sd * normal()
+
+    def log_between(self, p: Any, before: Any, after: Any, x: Any) -> Any:
+        return log_normal(x, *self._bridge(p, before, after))
+
+    def _bridge(self, p: Any, before: Any, after: Any) -> tuple[Any, Any]:
+        prior = self.transition(p, before, self.missing())
+        return given_next(prior, lambda x: self.transition(p, x, self.missing()), after)
+
     def _reversed_transition(self, p: Any, x_next: Any, y: Any) -> tuple[Any, Any]:
-        """Bayes's rule with the transition made linear near `x_next`: exact if it is linear."""
-        prior_mean, prior_sd = self.initial(p)
-        mean, sd = self.transition(p, x_next, y)
-        slope = (self.transition(p, x_next + sd, y)[0] - mean) * (1 / sd)
-        prior_precision, precision = 1 / (prior_sd * prior_sd), 1 / (sd * sd)
-        variance = 1 / (prior_precision + slope * slope * precision)
-        pull = (prior_mean - x_next) * prior_precision + slope * (x_next - mean) * precision
-        return x_next + variance * pull, np.sqrt(variance)
+        return given_next(self.initial(p), lambda x: self.transition(p, x, y), x_next)
+
+
+def given_next(
+    prior: tuple[Any, Any], transition: Callable[[Any], tuple[Any, Any]], x_next: Any
+) -> tuple[Any, Any]:
+    """Bayes's rule with the transition made linear near `x_next`: exact if it is linear."""
+    prior_mean, prior_sd = prior
+    mean, sd = transition(x_next)
+    slope = (transition(x_next + sd)[0] - mean) * (1 / sd)
+    prior_precision, precision = 1 / (prior_sd * prior_sd), 1 / (sd * sd)
+    variance = 1 / (prior_precision + slope * slope * precision)
+    pull = (prior_mean - x_next) * prior_precision + slope * (x_next - mean) * precision
+    return x_next + variance * pull, np.sqrt(variance)

@@ -153,6 +153,19 @@ def normal_cdf(x: Any) -> Any:
     return where(x > 0, 1 - tail, tail)
 
 
+@traced
+def normal_quantile(probability: Any) -> Any:
+    """Abramowitz and Stegun's 26.2.23, polished by Halley's method. Finite even at 0 and 1."""
+    tail = maximum(minimum(probability, 1 - probability), 1e-30)
+    t = sqrt(-2 * log_of_normal_number(tail))
+    x = polynomial(t, [2.515517, 0.802853, 0.010328])
+    x = x / polynomial(t, [1, 1.432788, 0.189269, 0.001308]) - t
+    for _ in range(_terms(x, 1, 2)):
+        step = (normal_cdf(x) - tail) * exp(0.5 * x * x + HALF_LOG_TWO_PI)
+        x = x - step / (1 + 0.5 * x * step)
+    return where(probability > 0.5, -x, x)
+
+
 def log_gamma(x: Lanes) -> Any:
     """For positive arguments: Stirling's series, after stepping small ones up by 8."""
     small = x < 8
@@ -191,6 +204,7 @@ FUNCTIONS.update(
     minimum=minimum,
     multiply=operator.mul,
     ndtr=normal_cdf,
+    ndtri=normal_quantile,
     negative=operator.neg,
     not_equal=operator.ne,
     power=power,
