@@ -8,7 +8,11 @@ _HOMES = {
     "BacktestResult": "evaluation.result",
     "backtest": "evaluation.backtest",
     "CheckpointError": "errors",
+    "GaussianStateModel": "models.contract",
+    "fit": "batch.fit",
+    "FitResult": "batch.result",
     "InputError": "errors",
+    "Model": "models.contract",
     "RollingEstimator": "estimator",
     "simulate": "simulation",
 }

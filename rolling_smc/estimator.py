@@ -14,19 +14,29 @@ import numpy as np
 from rolling_smc import checkpoint
 from rolling_smc.errors import CheckpointError, InputError
 from rolling_smc.files import write_atomically
-from rolling_smc.forecast import Forecast, forecast_columns, forecast_values, summarise
+from rolling_smc.forecast import (
+    Forecast,
+    Law,
+    extra_figure_names,
+    extra_figures,
+    forecast_columns,
+    forecast_values,
+    summarise,
+)
 from rolling_smc.intake import Intake
+from rolling_smc.mcmc.density import log_path_density
 from rolling_smc.mcmc.move import Context
 from rolling_smc.memory import check_memory
 from rolling_smc.models.contract import Model
-from rolling_smc.models.registry import find_model, is_built_in
+from rolling_smc.models.registry import MODELS, find_model, is_built_in
 from rolling_smc.numerics.random import Stream, key_for
 from rolling_smc.numerics.threads import Threads
 from rolling_smc.numerics.weights import RankedDraws
-from rolling_smc.observations import Units, aligned
+from rolling_smc.observations import Units, aligned, checked_observation
 from rolling_smc.posterior import LEVELS, Posterior
 from rolling_smc.predictive import Predictive
 from rolling_smc.settings import MAX_HORIZON, MAX_WINDOW, Settings
+from rolling_smc.simulated_predictive import SimulatedPredictive
 from rolling_smc.smc.methods import choose_methods
 from rolling_smc.smc.sampler import Activity, RollingSampler
 
@@ -55,13 +65,16 @@ class Step:
 
 def model_and_settings(model: str | Model, options: Mapping[str, Any]) -> tuple[Model, Settings]:
     """The model with the regression and priors that the options ask for, and settings to match."""
-    found, priors = find_model(model), options.get("priors") or {}
+    priors = options.get("priors") or {}
     if not isinstance(priors, Mapping):
         raise InputError(f"priors must map parameters' names to priors (got {priors!r})")
-    settings = Settings.checked({**options, "model": found.name, "priors": {}})
+    settings = Settings.checked({**options, "model": "", "priors": {}})
+    found = find_model(model, settings.model_dump())
     found = found.with_regression(settings.mean, settings.covariates).with_priors(priors)
     changed = {name: prior.as_dict() for name, prior in found.changed_priors.items()}
-    return found, settings.model_copy(update={"priors": changed})
+    settled = {option: getattr(found, option) for option in found.options}
+    settled |= {"model": found.name, "priors": changed, "covariates": found.extra_columns}
+    return found, settings.model_copy(update=settled)
 
 
 class RollingEstimator:
@@ -77,13 +90,14 @@ class RollingEstimator:
         self.methods = choose_methods(self.model, self.settings)
         window = self.settings.window
         self._check_memory(self.settings.first_window if window == "all" else window)
+        self._extra_figures = extra_figure_names(self.model)
         #: The keys of `row`.
         self.columns = self._column_names()
         #: How many updates have been accepted.
         self.observations = 0
         self._intake, self._step = Intake(self.model), Step()
         self._sampler: RollingSampler | None = None
-        self._next_law: Predictive | None = None
+        self._next_law: Law | None = None
         self._ranked: RankedDraws | None = None
 
     @property
@@ -101,7 +115,9 @@ class RollingEstimator:
         if units is not None:
             row = units.row(self.model, arrival.used)
             if not math.isnan(arrival.used.value):
-                scores = self.predictive().score(arrival.given)
+                needed = self.model.extra_columns and not self.model.has_scale
+                law = self.predictive(covariates=covariates if needed else None)
+                scores = law.score(arrival.given)
             self._roll(self._started(), np.array(row))
         elif self.observations + 1 == self.settings.first_window:
             model, rows, units = self._intake.first_window(arrival)
@@ -130,17 +146,28 @@ class RollingEstimator:
         vars(self).update(vars(trial))
         return self._step
 
-    def predictive(self, horizon: int = 1) -> Predictive:
-        """The law of the sum of the next `horizon` returns."""
+    def predictive(self, horizon: int = 1, covariates: Any = None) -> Law:
+        """The law of the sum of the next `horizon` returns.
+
+        A model that reads covariates of its own has a law only given their next values.
+        """
         if not isinstance(horizon, int | np.integer) or not 1 <= horizon <= MAX_HORIZON:
             raise InputError(f"horizon must be from 1 to {MAX_HORIZON} periods (got {horizon!r})")
-        if horizon == 1 and self._next_law is not None:
+        if covariates is not None and (horizon > 1 or self.model.has_scale):
+            raise InputError("covariates are for horizon 1 of a model that declares its own")
+        kept = horizon == 1 and covariates is None
+        if kept and self._next_law is not None:
             return self._next_law
         sampler, horizon = self._started(), int(horizon)
         key = key_for(self.settings.seed, "forecast", self.observations, horizon)
-        rows, unit = sampler.window.rows, self._scale
-        law = Predictive(sampler.context, sampler.population, rows, horizon, key, unit)
-        if horizon == 1:
+        shared = (sampler.population, sampler.window.rows, horizon, key, self._scale)
+        law: Law
+        if self.model.has_scale:
+            law = Predictive(sampler.context, *shared)
+        else:
+            given = checked_observation(self.model, None, None, covariates).covariates
+            law = SimulatedPredictive(sampler.context.model, *shared, given)
+        if kept:
             self._next_law = law
         return law
 
@@ -162,6 +189,8 @@ class RollingEstimator:
         values: list[Any] = []
         for horizon in self.settings.horizons:
             values += forecast_values(self.forecast(horizon))
+        if self._extra_figures:
+            values += extra_figures(model, population, self.predictive())
         values += [getattr(self._step, name) for name in _STEP_COLUMNS]
         for low, median, high in self._ranked.quantiles(population.flat_weight(), LEVELS).tolist():
             values += [median, low, high]
@@ -197,6 +226,8 @@ class RollingEstimator:
         if self._sampler is not None:
             state["sampler"], sampler_arrays = self._sampler.stored()
             arrays |= sampler_arrays
+            if not state["built_in_model"]:
+                state["log_density"] = self._probe()
         return checkpoint.pack(state, arrays)
 
     @classmethod
@@ -208,7 +239,8 @@ class RollingEstimator:
         try:
             settings = state["settings"] | {"threads": threads}
             name = settings.pop("model")
-            if model is None and not state["built_in_model"]:
+            # A name from a checkpoint is only ever looked up, so it cannot lead to a file.
+            if model is None and not (state["built_in_model"] and name in MODELS):
                 raise CheckpointError(
                     f"the checkpoint is of the custom model {name!r}: pass that model as model="
                 )
@@ -232,6 +264,21 @@ class RollingEstimator:
             self._sampler = RollingSampler.restored(
                 context, self.settings, state["sampler"], arrays
             )
+            if "log_density" in state and not math.isclose(
+                self._probe(), state["log_density"], rel_tol=1e-5, abs_tol=1e-3
+            ):
+                raise CheckpointError(
+                    f"the formulas or priors of model {self.model.name} have changed since the "
+                    "checkpoint was made: restore them, or start afresh"
+                )
+
+    def _probe(self) -> float:
+        """One particle's joint log density, which an edit to the model would change."""
+        sampler = self._started()
+        context, population = sampler.context, sampler.population
+        best = int(population.flat_weight().argmax())
+        log_density = log_path_density(context, population, sampler.window.rows).ravel()[best]
+        return float(log_density + context.model.log_prior(population.flat_theta())[best])
 
     def _roll(self, sampler: RollingSampler, row: np.ndarray) -> None:
         length = sampler.population.length
@@ -284,4 +331,4 @@ class RollingEstimator:
         horizons, levels = self.settings.horizons, self.settings.levels
         forecasts = [name for horizon in horizons for name in forecast_columns(horizon, levels)]
         parameters = [name + end for name in self.model.priors for end in ("", "_q05", "_q95")]
-        return (*forecasts, *_STEP_COLUMNS, *parameters)
+        return (*forecasts, *self._extra_figures, *_STEP_COLUMNS, *parameters)

@@ -73,7 +73,7 @@ class Intake:
             "units": None if self.units is None else self.units._asdict(),
             "zero_run": [self._zeros.run, self._zeros.stale_run],
         }
-        waiting = np.array(self._waiting).reshape(-1, 3 + len(self._model.covariates))
+        waiting = np.array(self._waiting).reshape(-1, 3 + len(self._model.extra_columns))
         return numbers, {"waiting": waiting, "recent_sizes": np.array(self._zeros.recent, float)}
 
     def restore(self, numbers: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:

@@ -48,7 +48,7 @@ def _number(name: str, given: Any) -> float:
 
 
 def _covariate_values(model: Model, given: Any) -> list[float]:
-    names = model.covariates
+    names = model.extra_columns
     if hasattr(given, "keys"):
         values = [given[name] for name in names if name in given]
     else:
@@ -65,8 +65,8 @@ def checked_observation(model: Model, value: Any, rv: Any, covariates: Any = Non
     measure = _number("rv", rv) if model.needs_rv else math.nan
     if measure < 0:
         raise InputError(f"rv is a variance, so it cannot be negative (got {measure:g})")
-    regressors = [math.nan] * len(model.covariates)
-    if covariates is not None or (model.covariates and value is not None):
+    regressors = [math.nan] * len(model.extra_columns)
+    if covariates is not None or (model.extra_columns and value is not None):
         regressors = _covariate_values(model, covariates)
         number = math.nan if any(map(math.isnan, regressors)) else number
     # A measure of zero says that nothing traded, not that the variance was zero.
@@ -78,7 +78,7 @@ def aligned(model: Model, values: Any, rv: Any, covariates: Any) -> list[tuple[A
     if getattr(values, "ndim", 1) != 1 or not isinstance(values, Iterable):
         raise InputError("the returns must be one series: an array, a list or a Series")
     if hasattr(covariates, "keys"):
-        columns = [covariates[name] for name in model.covariates if name in covariates]
+        columns = [covariates[name] for name in model.extra_columns if name in covariates]
         covariates = list(zip(*columns, strict=False)) or None
     series = [list(values)]
     for name, given in (("rv", rv), ("covariates", covariates)):
@@ -155,7 +155,7 @@ class Units(NamedTuple):
         return cls(
             _nearest_power_of_100(size),
             _rv_factor(size, rv) if model.needs_rv else 1.0,
-            [_nearest_power_of_100(size or 1.0) for size in sizes],
+            [_nearest_power_of_100(size or 1.0) if model.has_regression else 1.0 for size in sizes],
         )
 
     def row(self, model: Model, observation: Observation) -> Sequence[float]:
@@ -163,7 +163,7 @@ class Units(NamedTuple):
             return [math.nan] * (model.row_size - 1) + [0.0]
         fields = [observation.value / self.scale]
         if not model.observes_returns:
-            return *fields, 1.0
+            return *fields, *observation.covariates, 1.0
         if abs(fields[0]) > LARGEST_RETURN:
             raise InputError(
                 f"the return {observation.value:g} is past the limit of "

@@ -29,6 +29,8 @@ def smoothed_volatility(
     model: Model, theta: np.ndarray, paths: np.ndarray, weights: np.ndarray, scale: float
 ) -> pd.DataFrame:
     """One row for each step of `paths` [time, component, draw]."""
+    if not model.has_scale:
+        return pd.DataFrame(np.nan, index=range(len(paths)), columns=_SUMMARY)
     tables = []
     for first in range(0, len(paths), _STEPS_AT_ONCE):
         piece = paths[first : first + _STEPS_AT_ONCE].astype(np.float64).swapaxes(0, 1)
@@ -48,6 +50,7 @@ class Posterior:
     #: The particles' weights, which sum to 1.
     weights: np.ndarray
     #: The smoothed latent volatility, indexed by the observation's number, counting from 0.
+    #: It is NaN for a model that has no scale, such as one of counts.
     volatility: pd.DataFrame
 
     @classmethod

@@ -61,6 +61,10 @@ class Population:
         """[time, component, particle]."""
         return from_tiles(self.paths, self.size)
 
+    def latest_states(self) -> np.ndarray:
+        """[component, particle], in double precision."""
+        return from_tiles(self.paths[:, -1], self.size).astype(np.float64)
+
     def tiled_weights(self, weight: np.ndarray) -> np.ndarray:
         tiled = np.zeros((self.tiles, TILE))
         tiled.reshape(-1)[: self.size] = weight

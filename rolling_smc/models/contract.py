@@ -61,6 +61,8 @@ class Model(ABC):
     memory: int = 40
     #: Values to simulate from when none are given.
     typical: Mapping[str, float] = MappingProxyType({})
+    #: The parameters that shape the error's law.
+    error_parameters: tuple[str, ...] = ()
     #: Known columns of the data that the observation's formulas read, such as an exposure.
     covariates: tuple[str, ...] = ()
     #: The settings that the constructor takes by keyword and keeps as attributes.
@@ -178,6 +180,13 @@ class Model(ABC):
     def error_tail_mean(self, p: Any, error: Any) -> Any:
         """E[e; e <= error], for expected shortfall."""
         return -np.exp(-0.5 * error * error - HALF_LOG_TWO_PI)
+
+    def error_mean(self, p: Any) -> Any:
+        return 0.0
+
+    def stability(self, p: Any) -> Any:
+        """The index of a stable error that does not move the state. Any other has variance 1."""
+        return None
 
     # Hints, on arrays only.
 

@@ -7,6 +7,7 @@ at once. The vectors are LLVM's portable ones, which it splits to fit any proces
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,8 @@ _FLOAT_FLAGS = ("contract",)
 
 #: What numpy and scipy functions do when they meet lanes, by the function's name.
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
+#: Answers `if lanes:` while a formula is being run down each of its branches.
+DECIDE: ContextVar[Callable[[Any], bool] | None] = ContextVar("decide", default=None)
 
 
 class TraceError(InputError):
@@ -157,6 +160,8 @@ class Lanes:
         return FUNCTIONS["power"](base, self)
 
     def __bool__(self) -> bool:
+        if (decide := DECIDE.get()) is not None:
+            return decide(self)
         raise TraceError(
             "a formula runs on many particles at once, so `if`, `and`, `or`, `min` and `max` "
             "cannot depend on its arguments: use np.where, &, |, np.minimum and np.maximum"
@@ -164,8 +169,14 @@ class Lanes:
 
     def __float__(self) -> float:
         raise TraceError(
-            "a formula runs on many particles at once, so it cannot use `math` or `float` on "
-            "its arguments: use numpy's functions (np.exp for math.exp)"
+            "a formula runs on many particles at once, so it cannot use `float` or this function "
+            "on its arguments: use numpy's functions (np.exp for math.exp)"
+        )
+
+    def __array__(self, *_args: Any, **_options: Any) -> Any:
+        raise TraceError(
+            "a formula cannot put its arguments in an array or pass them to scipy.stats: keep "
+            "them in tuples, and write densities out, as in -0.5 * e**2 - 0.5 * log(2 * pi)"
         )
 
     def __array_ufunc__(self, function: Any, method: str, *args: Any) -> Any:
