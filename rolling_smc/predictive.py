@@ -2,7 +2,8 @@
 
 Each particle gives several atoms, each a location and a scale for the last period's error. At
 horizon 1 they are Gauss-Hermite nodes of the next state, so nothing is simulated. Further out they
-are simulated paths, and only the last error is integrated exactly.
+are simulated paths, and only the last error is integrated exactly. Stable errors add up to one
+stable error, so all of them are, and their scale stands in for the standard deviation they lack.
 """
 
 from __future__ import annotations
@@ -69,6 +70,23 @@ def _location_and_scale(model: Any, p: Any, x: Any) -> Any:
     )
 
 
+@traced
+def _additive(model: Any, p: Any, scale: Any) -> Any:
+    """A scale in the power in which independent errors add."""
+    index = model.stability(p)
+    return scale * scale if index is None else scale**index
+
+
+@traced
+def _whole_sum(model: Any, p: Any, last: Any, expected: Any, scales: Any, powers: Any) -> Any:
+    """A path's location, scale and squared latent volatility, and its errors' mean."""
+    index, mean = model.stability(p), model.error_mean(p)
+    if index is None:
+        return *last, powers, scales * mean
+    scale = powers ** (1 / index)
+    return expected + (scales - scale) * mean, scale, scale * scale, scales * mean
+
+
 @kernel
 def _make_atoms(
     model: Any,
@@ -84,7 +102,7 @@ def _make_atoms(
     covariates_part: Any,
 ) -> tuple[float, float]:
     """Gives the law's mean and standard deviation."""
-    means, squares = 0.0, 0.0
+    means, squares, drifts = 0.0, 0.0, 0.0
     for tile in range(len(weight)):
         p = load_parameters(model, mixture.theta[tile])
         for atom in range(len(node_weights)):
@@ -93,16 +111,20 @@ def _make_atoms(
             node = load(nodes, atom) if horizon == 1 else normals(p[0], subkey(atom_key, -1))
             x = _state_at_node(model, p, x, row, node, atom_key)
             location, scale = _location_and_scale(model, p, x)
-            realised, expected, variance = 0.0, location, scale * scale
+            realised, expected, scales, powers = 0.0, location, scale, _additive(model, p, scale)
             for step in range(1, horizon):
                 drawn = draw_row(model, p, x, subkey(atom_key, step, 0))
                 x = draw_next(model, p, x, drawn, subkey(atom_key, step, 1))
                 location, scale = _location_and_scale(model, p, x)
                 realised += drawn[0]
                 expected += location
-                variance += scale * scale
+                scales += scale
+                powers += _additive(model, p, scale)
+            location, scale, variance, drift = _whole_sum(
+                model, p, (location + realised, scale), expected, scales, powers
+            )
             shift, spread = load(covariates_part, tile, 0), load(covariates_part, tile, 1)
-            location, expected = location + realised + shift, expected + shift
+            location, expected = location + shift, expected + shift
             scale = sqrt(scale * scale + spread)
             usable = (load(weight, tile) > 0) & (location * location + variance < math.inf)
             share = where(usable, load(weight, tile) * node_weights[atom], 0.0)
@@ -112,9 +134,10 @@ def _make_atoms(
             store(where(usable, sqrt(variance), 1.0), mixture.atoms, tile, atom, _LATENT)
             expected = double(where(usable, expected, 0.0))
             means += share * expected
+            drifts += share * where(usable, drift, 0.0)
             squares += share * (expected * expected + where(usable, variance + spread, 0.0))
     mean = sum_lanes(means)
-    return mean, math.sqrt(sum_lanes(squares) - mean * mean)
+    return mean + sum_lanes(drifts), math.sqrt(sum_lanes(squares) - mean * mean)
 
 
 @traced

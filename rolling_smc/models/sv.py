@@ -69,4 +69,8 @@ class SVLeverage(SV):
         missing = np.isnan(self.value(y))
         error = self.error(p, x, np.where(missing, 0.0, self.value(y)))
         unexplained = sd * np.sqrt((1 - p.rho) * (1 + p.rho))
-        return mean + p.rho * sd * error, np.where(missing, sd, unexplained)
+        return mean + p.rho * sd * self.shock(p, error), np.where(missing, sd, unexplained)
+
+    def shock(self, p: Any, error: Any) -> Any:
+        """What an error passes on to the next state: odd, increasing and of variance 1."""
+        return error
