@@ -78,7 +78,7 @@ def backtest(
     """Roll a window through history, write the forecasts and print a scorecard."""
     from connectors.forecast_writer import check_format, is_stream
     from rolling_smc.evaluation.campaign import Campaign
-    from rolling_smc.evaluation.jobs import enter
+    from rolling_smc.evaluation.jobs import covariate_names, enter
     from rolling_smc.evaluation.report import Report
     from rolling_smc.evaluation.scorecard import SCHEMA
 
@@ -93,7 +93,10 @@ def backtest(
     if rv and not want_rv:
         log.warning("--rv is not used, as only a model such as rsv takes it")
     history = reading.read_input(
-        context.params, want_rv=want_rv, min_returns=settings[0].first_window
+        context.params,
+        want_rv=want_rv,
+        extra_columns=tuple(covariate_names(forecasters)),
+        min_returns=settings[0].first_window,
     )
     campaign = Campaign(history.series, forecasters)
     campaign.failures |= history.failures

@@ -34,6 +34,8 @@ _HELP = {
     "sweeps": ("N", "Sweeps in a rejuvenation. Default: until the population has moved."),
     "horizons": ("H[,H]", "Forecast horizons, in observations."),
     "levels": ("L[,L]", "VaR and ES levels, in percent."),
+    "mean": ("", "Give returns a constant mean, in place of zero."),
+    "covariates": ("A[,B]", "Columns on which to regress the returns."),
     "threads": ("N", "Cores to use. Default: all."),
 }
 _DAEMON_TABLES = {"source", "sink", "state", "metrics"}

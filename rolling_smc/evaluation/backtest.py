@@ -1,15 +1,17 @@
 """`backtest`, for Python."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from rolling_smc.errors import InputError
-from rolling_smc.evaluation.jobs import enter, jobs_for
+from rolling_smc.evaluation.jobs import covariate_names, enter, jobs_for
 from rolling_smc.evaluation.result import BacktestResult, warn_of_stale_rows
-from rolling_smc.evaluation.series import as_measures, as_returns, check_usable
+from rolling_smc.evaluation.series import as_returns, beside_returns, check_usable
 from rolling_smc.evaluation.workers import Task, run_here
 
 log = logging.getLogger("rolling_smc")
@@ -20,6 +22,7 @@ def backtest(
     model: Any = "sv-leverage",
     *,
     rv: Any = None,
+    covariates: Any = None,
     baselines: str | Sequence[str] = (),
     refit_every: int = 1,
     allow_missing: bool = False,
@@ -31,6 +34,7 @@ def backtest(
         returns: An array or a Series, oldest first, in any units.
         model: A name or a model object, or a list of them to compare and combine.
         rv: Realized variances, for the models that need them.
+        covariates: A DataFrame, or a mapping of names to columns, to regress the returns on.
         baselines: Any of "ewma", "garch" and "gjr-t", to be fitted on the same windows.
         refit_every: Rows between refits of the baselines.
         allow_missing: Take NaN for a missing observation, and not for a mistake.
@@ -40,18 +44,29 @@ def backtest(
         InputError: If the data or the settings cannot be used.
     """
     series = as_returns(returns, allow_missing)
-    measures = None if rv is None else as_measures(rv, returns, series.index, allow_missing)
+    column = partial(
+        beside_returns, returns=returns, index=series.index, allow_missing=allow_missing
+    )
+    measures = None if rv is None else column(rv, "rv")
+    if covariates is None:
+        covariates = {}
+    elif not isinstance(covariates, pd.DataFrame | Mapping):
+        raise InputError("covariates must be a DataFrame, or a mapping of names to columns")
+    regressors = {str(name): column(values, str(name)) for name, values in covariates.items()}
+    settings["covariates"] = list(regressors)
     forecasters = enter(_listed(model), settings, baselines, refit_every)
     shared = forecasters[0].settings
     check_usable(series, shared.first_window)
     in_need = [each.name for each in forecasters if each.needs_rv]
     if in_need and rv is None:
         raise InputError(f"{in_need[0]} needs realized variances: pass them as rv")
+    if lacking := [name for name in covariate_names(forecasters) if name not in regressors]:
+        raise InputError(f"the model needs {', '.join(lacking)}: pass them as covariates")
     if rv is not None and not in_need:
         log.warning("rv is not used, as only a model such as rsv takes it")
 
     records = {}
-    for job in jobs_for(str(series.name), forecasters, series.to_numpy(), measures):
+    for job in jobs_for(str(series.name), forecasters, series.to_numpy(), measures, regressors):
         parts = []
         for _, leg in run_here([Task(0, job, 0, lambda: None)], threads=shared.threads):
             if leg.error:

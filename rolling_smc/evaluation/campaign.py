@@ -10,7 +10,7 @@ import pandas as pd
 from connectors.forecast_writer import ForecastWriter, holds_dates, iso_time
 from rolling_smc.errors import InputError
 from rolling_smc.evaluation.combination import COMBINED, combined_columns
-from rolling_smc.evaluation.jobs import Forecaster, Job, Leg, jobs_for
+from rolling_smc.evaluation.jobs import Forecaster, Job, Leg, covariate_names, jobs_for
 from rolling_smc.evaluation.journal import Journal
 from rolling_smc.evaluation.result import BacktestResult, forecast_frame, warn_of_stale_rows
 from rolling_smc.evaluation.series import check_usable
@@ -48,7 +48,8 @@ class Campaign:
                 continue
             self._returns[symbol] = returns = frame["return"].astype(float).rename(symbol)
             rv = frame["rv"].to_numpy(float) if "rv" in frame else None
-            self.jobs += jobs_for(symbol, forecasters, returns.to_numpy(), rv)
+            covariates = {n: frame[n].to_numpy(float) for n in covariate_names(forecasters)}
+            self.jobs += jobs_for(symbol, forecasters, returns.to_numpy(), rv, covariates)
         self._positions = [0] * len(self.jobs)
         self._arrived: dict[int, list[np.ndarray]] = {}
         self._failed: set[int] = set()

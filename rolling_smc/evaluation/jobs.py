@@ -1,10 +1,12 @@
 """One forecaster on one series, cut into legs that can run anywhere and give the same numbers."""
 
+import logging
 import math
 import time
 from array import array
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,8 @@ MAX_LEG_ROWS = 20_000
 # A record is these two flags, the forecaster's columns, then its tail if it joins a mixture.
 READY, STALE, FLAGS = 0, 1, 2
 
+log = logging.getLogger("rolling_smc")
+
 
 @dataclass(frozen=True)
 class Forecaster:
@@ -32,6 +36,7 @@ class Forecaster:
     model: Any = None
     """A name or a model object; None for a baseline."""
     needs_rv: bool = False
+    covariates: tuple[str, ...] = ()
     observed: tuple[str, ...] = ()
     methods: str = ""
     keeps_tail: bool = False
@@ -54,13 +59,17 @@ class Job:
     forecaster: Forecaster
     returns: np.ndarray
     rv: np.ndarray | None = None
+    covariates: np.ndarray | None = None
+
+    @property
+    def inputs(self) -> tuple[np.ndarray | None, ...]:
+        return self.returns, self.rv, self.covariates
 
     def part(self, start: int) -> "Job":
         """As much of the input as a leg from `start` can use."""
         rows = slice(start, start + MAX_LEG_ROWS)
-        return replace(
-            self, returns=self.returns[rows], rv=None if self.rv is None else self.rv[rows]
-        )
+        rv, covariates = (None if each is None else each[rows] for each in self.inputs[1:])
+        return replace(self, returns=self.returns[rows], rv=rv, covariates=covariates)
 
 
 @dataclass(frozen=True)
@@ -89,6 +98,7 @@ def enter(
                 estimator.columns,
                 model,
                 estimator.model.needs_rv,
+                estimator.model.extra_columns,
                 estimator.model.observed,
                 ", ".join(f"{method} {stage}" for stage, method in estimator.methods.items()),
                 keeps_tail=len(models) > 1,
@@ -103,12 +113,30 @@ def enter(
     return entered
 
 
+def covariate_names(forecasters: Sequence[Forecaster]) -> list[str]:
+    return list(dict.fromkeys(name for each in forecasters for name in each.covariates))
+
+
 def jobs_for(
-    symbol: str, forecasters: Sequence[Forecaster], returns: np.ndarray, rv: np.ndarray | None
+    symbol: str,
+    forecasters: Sequence[Forecaster],
+    returns: np.ndarray,
+    rv: np.ndarray | None,
+    covariates: Mapping[str, np.ndarray],
 ) -> list[Job]:
+    for name, values in covariates.items():
+        if count := int(np.sum(np.isnan(values) & ~np.isnan(returns))):
+            log.warning("%s: %d of the returns lack %s, so count as missing", symbol, count, name)
+            returns = np.where(np.isnan(values), np.nan, returns)
     screened = _without_stale(returns) if forecasters[-1].is_baseline else returns
     return [
-        Job(symbol, each, screened if each.is_baseline else returns, rv if each.needs_rv else None)
+        Job(
+            symbol,
+            each,
+            screened if each.is_baseline else returns,
+            rv if each.needs_rv else None,
+            np.column_stack([covariates[n] for n in each.covariates]) if each.covariates else None,
+        )
         for each in forecasters
     ]
 
@@ -133,11 +161,10 @@ class Runner:
         """Take observations until they or the time run out. An error ends the leg, rows kept."""
         deadline = time.monotonic() + seconds
         record = self._baseline_record if self._forecaster.is_baseline else self._model_record
-        measures = [None] * len(part.returns) if part.rv is None else _optional(part.rv)
         records, error = array("d"), None
         try:
-            for value, rv in zip(_optional(part.returns), measures, strict=True):
-                records.fromlist(record(value, rv))
+            for value, rv, covariates in zip(*map(_optional, part.inputs), strict=False):
+                records.fromlist(record(value, rv, None if value is None else covariates))
                 if time.monotonic() > deadline:
                     break
         except Exception as raised:
@@ -147,8 +174,8 @@ class Runner:
     def to_bytes(self) -> bytes:
         return self._engine.to_bytes()
 
-    def _model_record(self, value: float | None, rv: float | None) -> list[float]:
-        step = self._engine.update(value, rv=rv)
+    def _model_record(self, value: float | None, rv: float | None, covariates: Any) -> list[float]:
+        step = self._engine.update(value, rv, covariates)
         if not step.ready:
             return [False, step.stale, *self._blank]
         record = [True, step.stale, *self._engine.row().values()]
@@ -156,7 +183,7 @@ class Runner:
             record += tail_record(self._engine.predictive())
         return record
 
-    def _baseline_record(self, value: float | None, _: float | None) -> list[float]:
+    def _baseline_record(self, value: float | None, *_: Any) -> list[float]:
         row = self._engine.update(value)
         return [row is not None, False, *(row or self._blank)]
 
@@ -191,5 +218,10 @@ def _without_stale(returns: np.ndarray) -> np.ndarray:
     return kept
 
 
-def _optional(values: np.ndarray) -> list[float | None]:
+def _optional(values: np.ndarray | None) -> Iterable[Any]:
+    """Python values, with None for what is missing."""
+    if values is None:
+        return repeat(None)
+    if values.ndim > 1:
+        return values
     return [None if value != value else value for value in values.tolist()]

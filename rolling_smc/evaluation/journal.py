@@ -133,7 +133,7 @@ def _describe(jobs: Sequence[Job]) -> dict[str, Any]:
     data = hashlib.sha256()
     for job in jobs:
         data.update(json.dumps([job.symbol, len(job.returns)]).encode())
-        for values in (job.returns, job.rv):
+        for values in job.inputs:
             if values is not None:
                 data.update(np.nan_to_num(values, nan=np.inf).astype("<f8").tobytes())
     last = jobs[-1].forecaster

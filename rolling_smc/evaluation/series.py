@@ -19,17 +19,19 @@ def as_returns(returns: Any, allow_missing: bool) -> pd.Series:
     return series.rename("returns" if series.name is None else str(series.name))
 
 
-def as_measures(rv: Any, returns: Any, index: pd.Index, allow_missing: bool) -> np.ndarray:
-    """Realized variances, matched to the returns by label if both have labels, else by position."""
-    labelled = pd.Series | pd.DataFrame
-    if isinstance(rv, labelled) and isinstance(returns, labelled) and not rv.index.equals(index):
-        if not rv.index.is_unique or not index.isin(rv.index).any():
-            raise InputError("rv and returns have different indexes: align them, or pass rv.values")
-        rv = rv.reindex(index)
-    measures = _as_floats(rv, "rv", allow_missing)
-    if len(measures) != len(index):
-        raise InputError(f"rv has {len(measures)} values and returns has {len(index)}: match them")
-    return measures.to_numpy()
+def beside_returns(
+    values: Any, name: str, returns: Any, index: pd.Index, allow_missing: bool
+) -> np.ndarray:
+    """A further column, matched to the returns by label if both have labels, else by position."""
+    labelled = all(isinstance(each, pd.Series | pd.DataFrame) for each in (values, returns))
+    if labelled and not values.index.equals(index):
+        if not values.index.is_unique or not index.isin(values.index).any():
+            raise InputError(f"{name} and returns have different indexes: align them first")
+        values = values.reindex(index)
+    column = _as_floats(values, name, allow_missing)
+    if len(column) != len(index):
+        raise InputError(f"{name} has {len(column)} values and returns {len(index)}: match them")
+    return column.to_numpy()
 
 
 def check_usable(returns: pd.Series, first_window: int) -> None:

@@ -12,6 +12,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import replace
+from importlib import metadata
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ _CONNECT_SECONDS = 10
 # A new process takes seconds to import numba and pandas. Less work than this stays here.
 _POOL_WORTH_STEPS = 12_000
 _STEPS_IN_A_REFIT = 40
+_STEPS_IN_A_START = 500
 
 log = logging.getLogger("rolling_smc")
 
@@ -118,7 +120,7 @@ def _steps_left(task: Task) -> float:
     steps = len(task.job.returns) - max(task.position, forecaster.settings.first_window)
     if forecaster.is_baseline and forecaster.name != "ewma":
         return steps * _STEPS_IN_A_REFIT / forecaster.refit_every
-    return steps
+    return steps + _STEPS_IN_A_START
 
 
 class _Relay(logging.Handler):
@@ -179,5 +181,14 @@ def _dask(address: str) -> Iterator[tuple[Executor, Callable[[], int]]]:
     with client:
         if not client.nthreads():
             log.info("Waiting for a worker to join the Dask cluster")
+        _check_installed(client)
         # One spare job for each thread hides the trip of states through this process.
         yield client.get_executor(pure=False), lambda: max(1, 2 * sum(client.nthreads().values()))
+
+
+def _check_installed(client: Any) -> None:
+    ours = metadata.version("rolling-smc")
+    for worker, theirs in client.run(metadata.version, "rolling-smc", on_error="return").items():
+        if isinstance(theirs, str | ImportError) and theirs != ours:
+            found = f"rolling-smc {theirs}" if isinstance(theirs, str) else "no rolling-smc"
+            raise InputError(f"the Dask worker {worker} has {found}: install {ours} on every one")

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from rolling_smc import backtest
+from rolling_smc import RollingEstimator, backtest
 from rolling_smc.cli import main
 from rolling_smc.evaluation import workers
 from tests.evaluation.market import SMALL, SMALL_FLAGS, returns_and_rv, two_symbols, write_long
@@ -88,6 +88,20 @@ def test_local_processes_give_the_same_file_as_one_thread(monkeypatch):
     assert run(*job, "--threads", "2", "--out", "two.csv", "--scorecard", "two.json") == 0
     assert Path("two.csv").read_text() == Path("one.csv").read_text()
     assert Path("two.json").read_text() == Path("one.json").read_text()
+
+
+@pytest.mark.slow  # A regression compiles kernels of its own.
+def test_covariates_reach_the_estimator_row_by_row():
+    market = returns_and_rv(100, "NDX")["return"].rename("market")
+    pd.concat([RETURNS, market], axis=1).to_csv("spx.csv")
+    assert run("spx.csv", "--column", "return", "--covariates", "market", "--out", "f.csv") == 0
+    estimator = RollingEstimator(covariates=["market"], **SMALL)
+    estimator.warm_up(RETURNS, covariates=market.to_frame())
+    assert read("f.csv").iloc[-1][list(estimator.columns)].to_dict() == estimator.row()
+    market.iloc[80] = None
+    result = backtest(RETURNS, covariates=market.to_frame(), allow_missing=True, **SMALL)
+    assert list(result.forecasts["beta_market"][:21]) == list(read("f.csv")["beta_market"][:21])
+    assert result.scorecard["observations"] == 39
 
 
 def test_the_example_configuration_runs():

@@ -71,6 +71,13 @@ def test_other_settings_or_input_are_refused_and_the_work_survives(updates, caps
     assert updates.count < ROWS
 
 
+def test_a_journal_of_another_format_is_refused(updates, capsys, monkeypatch):
+    main(COMMAND)
+    monkeypatch.setattr("rolling_smc.evaluation.journal.FORMAT", 2)
+    assert main([*COMMAND, "--resume"]) == 2
+    assert "format 1, not 2" in capsys.readouterr().err
+
+
 def test_a_journal_in_use_or_damaged_is_refused(updates, capsys):
     main(COMMAND)
     with closing(sqlite3.connect("f.csv.resume")) as journal, journal:

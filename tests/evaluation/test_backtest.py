@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize
 
 from rolling_smc import InputError, RollingEstimator, backtest
+from rolling_smc.priors import Beta, Normal
 from tests.evaluation.market import SMALL, returns_and_rv
 
 DATA = returns_and_rv(140)
@@ -78,6 +79,12 @@ def test_no_forecaster_looks_ahead(several):
     assert other.forecasts["vol"].iloc[-1] != several.forecasts["vol"].iloc[41]
 
 
+def test_a_prior_goes_to_the_models_that_have_its_parameter():
+    priors = {"rho": Beta(900, 100, -1, 1)}
+    models = backtest(RETURNS[:61], ["sv", "sv-leverage"], priors=priors, **SMALL).models
+    assert models["sv-leverage"]["rho"].iloc[-1] == pytest.approx(0.8, abs=0.05)
+
+
 def test_nan_is_a_missing_observation_only_on_request():
     gappy = with_value(70, np.nan)
     with pytest.raises(InputError, match=r"NaN at 1999-04-16.*allow_missing"):
@@ -113,6 +120,8 @@ def test_a_stale_run_is_reported_and_hidden_from_the_baselines_too(caplog):
         (RETURNS, {"model": "rsv", "rv": pd.Series([1.0] * 140)}, "different indexes"),
         (RETURNS, {"model": "garch"}, "sv-leverage"),
         (RETURNS, {"model": ["sv", "sv"]}, "share a name"),
+        (RETURNS, {"covariates": ["a"]}, "must be a DataFrame"),
+        (RETURNS, {"model": MODELS[:2], "priors": {"nu": Normal(0, 1)}}, "no parameter 'nu'"),
         (RETURNS, {"windw": 5}, "windw is not a setting"),
         (RETURNS, {"refit_every": 0}, "refit_every"),
     ],
