@@ -21,6 +21,10 @@ MAX_WINDOW = 1_000_000
 MIN_PARTICLES = 64
 MAX_PARTICLES = 1_000_000
 MAX_HORIZON = 1000
+#: The settings that mean nothing to a batch fit.
+ROLLING_ONLY = frozenset(
+    {"min_window", "blocks", "moves", "block_length", "ess_threshold", "tempering", "sweeps"}
+)
 
 Horizon = Annotated[int, Field(ge=1, le=MAX_HORIZON)]
 Level = Annotated[float, Field(gt=50, le=99.99)]

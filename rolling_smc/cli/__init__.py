@@ -15,6 +15,7 @@ from rolling_smc.errors import InputError
 # The modules import numba, pandas and scipy inside that function, to keep --help quick.
 COMMANDS: list[str] = [
     "backtest",
+    "fit",
     "serve",
     "replay",
     "simulate",

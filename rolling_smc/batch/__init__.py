@@ -1,0 +1,1 @@
+"""One posterior for a whole series: `fit`."""

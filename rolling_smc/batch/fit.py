@@ -1,0 +1,133 @@
+"""`fit`: one posterior for a whole series, with its diagnostics, evidence and forecasts."""
+
+from __future__ import annotations
+
+import logging
+import math
+from typing import Any
+
+import numpy as np
+
+from rolling_smc.batch.chains import Chains, Progress
+from rolling_smc.batch.comparison import comparison_figures
+from rolling_smc.batch.request import Run, covariate_names, sample_of
+from rolling_smc.batch.result import FitResult, draws_table
+from rolling_smc.batch.samplers import SAMPLERS, choose_sampler
+from rolling_smc.errors import InputError
+from rolling_smc.estimator import model_and_settings
+from rolling_smc.forecast import forecast_columns, forecast_values, summarise
+from rolling_smc.mcmc.move import Context
+from rolling_smc.mcmc.population import Population
+from rolling_smc.memory import check_memory
+from rolling_smc.models.contract import GaussianStateModel, Model
+from rolling_smc.models.registry import find_model
+from rolling_smc.numerics.random import Stream, key_for
+from rolling_smc.numerics.threads import Threads
+from rolling_smc.posterior import smoothed_volatility
+from rolling_smc.predictive import Predictive
+from rolling_smc.settings import ROLLING_ONLY, Settings
+from rolling_smc.smc.sampler import RollingSampler
+
+log = logging.getLogger("rolling_smc")
+#: Without a guide the pilot grows its window row by row, which costs far more for each particle.
+_UNGUIDED_PILOT = 256
+
+
+def fit(
+    returns: Any,
+    model: str | Model = "sv-leverage",
+    *,
+    rv: Any = None,
+    covariates: Any = None,
+    sampler: str = "auto",
+    draws: int | None = None,
+    chains: int | None = None,
+    mwg: str | list[str] | None = None,
+    filter: str | None = None,
+    allow_missing: bool = False,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> FitResult:
+    """Draw from the posterior of a model, given a whole series.
+
+    Args:
+        returns: An array or a Series, oldest first, in any units.
+        model: A name or a model object.
+        rv: Realized variances, for the models that need them.
+        covariates: The regressors of the mean, as a DataFrame with a column for each.
+        sampler: A name from `rolling-smc fit --help`.
+        draws: Over all chains. By default the run goes on until the diagnostics are good.
+        chains: By default, as many as suit the sampler.
+        mwg: For cphs and phs, the parameters that move by Metropolis-within-Gibbs.
+        filter: For pmmh and aimh, "bootstrap" (the default) or "auxiliary".
+        allow_missing: Take NaN for a missing observation, and not for a mistake.
+        progress: Called with the sweeps done and the sweeps planned so far.
+        settings: `seed`, `priors`, `mean`, `candidates`, `horizons`, `levels`, `threads`,
+            `particles` (of the pilot), and `window` to use only the latest observations.
+
+    Raises:
+        InputError: If the data or the settings cannot be used.
+    """
+    for key in settings.keys() & ROLLING_ONLY:
+        raise InputError(f"{key} is a setting of rolling runs, and fit does not take it")
+    run = Run.checked(draws=draws, chains=chains, mwg=mwg, filter=filter)
+    # A model that names columns of its own picks them out. For any other, all are regressors.
+    own = find_model(model).extra_columns
+    options = {"window": "all", **settings, "covariates": own or covariate_names(covariates)}
+    model, chosen = model_and_settings(model, options)
+    name = choose_sampler(model, sampler)
+    method = SAMPLERS[name]
+    count, least, most = run.lengths(method, len(model.priors))
+    given = {"returns": returns, "rv": rv, "covariates": covariates}
+    (model, rows, units), index = sample_of(model, chosen, given, allow_missing)
+    check_memory(model, chosen, len(rows))
+
+    context = Context(model, Stream(chosen.seed), Threads(chosen.threads), chosen.candidates)
+    move = method.move(context, rows, **run.move_options(name))
+    runner = Chains(move, _pilot(context, chosen, rows), count, progress or (lambda *_: None))
+    runner.warm_up(method.warm_up)
+    drawn = runner.draw(least, most)
+
+    kept, volatility, forecast = drawn.thinned, None, None
+    if model.has_scale:
+        weighted = kept.flat_theta(), kept.flat_paths(), kept.flat_weight()
+        volatility = smoothed_volatility(model, *weighted, units.scale).set_axis(index)
+        forecast = _forecast(context, kept, rows, chosen, units.scale)
+    # Dividing the data by the scale multiplied each observation's density by it.
+    log_jacobian = np.count_nonzero(rows[:, -1]) * math.log(units.scale)
+    theta = model.in_data_units(drawn.theta.reshape(len(model.priors), -1))
+    result = FitResult(
+        model.name,
+        name,
+        len(rows),
+        draws_table(list(model.priors), theta.reshape(drawn.theta.shape)),
+        drawn.acceptance,
+        np.moveaxis(kept.flat_paths(), -1, 0),
+        volatility,
+        forecast,
+        **comparison_figures(move, drawn, log_jacobian),
+    )
+    if result.warning:
+        log.warning("%s", result.warning)
+    return result
+
+
+def _pilot(context: Context, settings: Settings, rows: np.ndarray) -> Population:
+    """A rough posterior, as a rolling run makes for its first window."""
+    size = settings.particles
+    if "particles" not in settings.model_fields_set:
+        size = size if isinstance(context.model, GaussianStateModel) else _UNGUIDED_PILOT
+    own = Context(context.model, context.stream, context.threads)
+    return RollingSampler.start(own, Settings.checked({"particles": size}), rows).population
+
+
+def _forecast(
+    context: Context, population: Population, rows: np.ndarray, settings: Settings, scale: float
+) -> dict[str, float]:
+    figures: dict[str, float] = {}
+    for horizon in settings.horizons:
+        key = key_for(settings.seed, "forecast", horizon)
+        law = Predictive(context, population, rows, horizon, key, scale)
+        values = forecast_values(summarise(law, horizon, settings.levels))
+        figures.update(zip(forecast_columns(horizon, settings.levels), values, strict=True))
+    return figures

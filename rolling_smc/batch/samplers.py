@@ -1,0 +1,46 @@
+"""The batch samplers, by name. Any `Move` is one: its particles are the chains."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from rolling_smc.errors import InputError
+from rolling_smc.mcmc.guided import GuidedMove
+from rolling_smc.mcmc.move import Move
+from rolling_smc.mcmc.particle_gibbs import ParticleGibbsMove
+from rolling_smc.models.contract import GaussianStateModel, Model
+from rolling_smc.settings import Settings
+from rolling_smc.smc.methods import choose_methods
+
+
+class Sampler(NamedTuple):
+    #: Called with a context, the rows and those of `options` that the user gave.
+    move: Callable[..., Move]
+    chains: int = 8
+    #: Sweeps of tuning, which are discarded. The chains start from a rough posterior.
+    warm_up: int = 400
+    #: With no number of draws set, the run ends here even if the diagnostics are still poor.
+    most_sweeps: int = 30_000
+    options: tuple[str, ...] = ()
+
+
+SAMPLERS: dict[str, Sampler] = {
+    "guided": Sampler(GuidedMove, chains=64, warm_up=30, most_sweeps=4000),
+    "pg": Sampler(ParticleGibbsMove),
+}
+
+
+def choose_sampler(model: Model, name: str) -> str:
+    """The name of a sampler that suits the model, with `auto` resolved."""
+    best = choose_methods(model, Settings.checked({}))["moves"]
+    if name == "auto":
+        return best
+    if not isinstance(name, str) or name not in SAMPLERS:
+        raise InputError(f"there is no sampler {name!r}; there are auto, {', '.join(SAMPLERS)}")
+    if name == "guided" and not isinstance(model, GaussianStateModel):
+        raise InputError(
+            f"sampler cannot be guided for model {model.name}, which is not one state with "
+            f"normal transitions: use {best}"
+        )
+    return name
