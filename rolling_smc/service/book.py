@@ -24,10 +24,12 @@ _owners = itertools.count()
 class Book:
     """Every decision here must come out the same on a replay."""
 
-    def __init__(self, config: Config, workers: Workers, beat: Callable[[], None]) -> None:
+    def __init__(
+        self, name: str, config: Config, workers: Workers, beat: Callable[[], None]
+    ) -> None:
         source, self._limits = config.source, config.limits
         self._parser = Parser(self._limits.max_message_bytes, source.symbol, source.date_format)
-        self._workers, self._beat = workers, beat
+        self._name, self._workers, self._beat = name, workers, beat
         self._owner = next(_owners)
         self.placed: dict[str, Worker] = {}
         self.premature: set[int] = set()
@@ -78,7 +80,7 @@ class Book:
 
     def _worker(self, symbol: str) -> Worker:
         if symbol not in self.placed:
-            self.placed[symbol] = self._workers.place()
+            self.placed[symbol] = self._workers.place(symbol, self._name)
         return self.placed[symbol]
 
     def _result(self, future: Future[Any]) -> Any:

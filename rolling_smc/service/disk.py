@@ -30,6 +30,12 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         os.close(folder)
 
 
+def remove_partials(directory: Path) -> None:
+    """Clear away what `replacing` was writing when its process was killed."""
+    for leftover in directory.glob(f"*{PARTIAL_SUFFIX}"):
+        leftover.unlink(missing_ok=True)
+
+
 def append(path: Path, data: bytes) -> None:
     """Add all of `data` or none. The file is opened each time, so that it can be rotated."""
     with path.open("ab", buffering=0) as file:

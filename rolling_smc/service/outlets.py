@@ -119,12 +119,20 @@ class Ledger:
 
 
 class AtLeastOnceOutlet(Outlet):
-    """To topics, or else to standard output. A crash between sending and noting repeats a batch."""
+    """To topics, or else to standard output. A crash between sending and noting repeats a batch.
+
+    `reported` gives the consumer group's offset, which trails the ledger but outlives it.
+    """
 
     _stdout_lock = threading.Lock()
 
-    def __init__(self, topics: Topics | None, ledger: Ledger | None) -> None:
-        self._topics, self._ledger = topics, ledger
+    def __init__(
+        self,
+        topics: Topics | None,
+        ledger: Ledger | None,
+        reported: Callable[[], int | None] = lambda: None,
+    ) -> None:
+        self._topics, self._ledger, self._reported = topics, ledger, reported
         self._writer = None if topics is None else KafkaWriter(topics.cluster)
         self._unnoted: int | None = None
 
@@ -135,7 +143,7 @@ class AtLeastOnceOutlet(Outlet):
             self._note(sent := self._unnoted)
             return sent
         entry = None if self._ledger is None else self._ledger.read()
-        return None if entry is None else entry["position"]
+        return self._reported() if entry is None else entry["position"]
 
     def commit(self, forecasts: Sequence[Forecast], letters: Sequence[Letter], end: int) -> None:
         if self._writer is not None and self._topics is not None:

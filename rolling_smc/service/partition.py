@@ -45,7 +45,7 @@ class Partition:
         metrics: Metrics,
     ) -> None:
         self.feed = feed
-        self.book = Book(config, workers, self._beat)
+        self.book = Book(feed.name, config, workers, self._beat)
         self.alive_at = time.monotonic()
         self.observed_at: float | None = None
         self.saved_at: float | None = None
@@ -71,7 +71,7 @@ class Partition:
             cleanup.callback(lambda: self._metrics.forget(self.book.placed))
             try:
                 self._await_handover(cleanup)
-                while not self._serve():
+                while not self.feed.closed and not self._serve():
                     log.warning("%s went back in its input: recovering again", self.feed.name)
             except AbandonedError:
                 if not self.feed.replayable:
@@ -166,8 +166,6 @@ class Partition:
     def _recover(self) -> None:
         self._recovered, name = False, self.feed.name
         self.book.clear()
-        if self.feed.closed:
-            raise AbandonedError
         committed = self._courier.open()
         first, last = self._courier.persist(lambda: self.feed.bounds(committed or 0))
         if committed is not None and last is not None and committed > last:

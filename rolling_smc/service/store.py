@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rolling_smc.errors import CheckpointError
-from rolling_smc.service.disk import PARTIAL_SUFFIX, append, replacing
+from rolling_smc.service.disk import append, remove_partials, replacing
 
 FORMAT = 1
 KEPT = 2
@@ -85,8 +85,7 @@ class Store:
         return sorted((Checkpoint(int(path.stem), path) for path in paths), reverse=True)
 
     def save(self, position: int, cursor: Any, symbols: Iterable[SymbolState]) -> None:
-        for leftover in self.directory.glob(f"*{PARTIAL_SUFFIX}"):
-            leftover.unlink(missing_ok=True)
+        remove_partials(self.directory)
         path = self.directory / f"{position:020d}.ckpt"
         with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
             entries = []

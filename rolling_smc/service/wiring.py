@@ -4,7 +4,9 @@ import os
 import sys
 import uuid
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 from urllib.parse import quote
 
 from kafka import TopicPartition
@@ -15,7 +17,7 @@ from connectors.kafka_source import GroupMember, PartitionFeed
 from connectors.stream import Feed
 from rolling_smc.errors import InputError
 from rolling_smc.service.config import Config
-from rolling_smc.service.disk import replacing, try_lock
+from rolling_smc.service.disk import remove_partials, replacing, try_lock
 from rolling_smc.service.outlets import (
     AtLeastOnceOutlet,
     FileOutlet,
@@ -63,7 +65,8 @@ class Wiring:
             if self.letter_file is None and config.dead_letters.topic is None:
                 self.letter_file = state / "dead-letters.jsonl"
             if source.kind != "kafka" or sink.kind == "csv":
-                cleanup.enter_context(try_lock(state / "daemon.lock") or _in_use(state))
+                cleanup.enter_context(_sole_use(state))
+                remove_partials(state)
         for path in filter(None, (sink.path, self.letter_file)):
             path.parent.mkdir(parents=True, exist_ok=True)
 
@@ -98,10 +101,14 @@ class Wiring:
             return FileOutlet(self._file, self._label(feed))
         if store is None:
             return AtLeastOnceOutlet(self._topics, None)
-        if self._topics is None or not self._config.transactional:
-            return AtLeastOnceOutlet(self._topics, Ledger(store.directory / "sent.json"))
+        ledger = Ledger(store.directory / "sent.json")
         if isinstance(feed, PartitionFeed) and (member := self.member) is not None:
+            if self._topics is None or not self._config.transactional:
+                reported = partial(member.cluster.committed, member.group, feed.partition)
+                return AtLeastOnceOutlet(self._topics, ledger, reported)
             return TransactionalOutlet(self._topics, member.group, feed.partition, member.metadata)
+        if self._topics is None or not self._config.transactional:
+            return AtLeastOnceOutlet(self._topics, ledger)
         # A file's position rides in the transaction as the offset of a group with no members.
         group = _private_group(store.directory / "group")
         partition = TopicPartition(self._topics.forecasts, 0)
@@ -113,7 +120,9 @@ class Wiring:
         return f"{quote(self.member.group, safe='')}@{feed.name}"
 
 
-def _in_use(state: Path) -> ExitStack:
+def _sole_use(state: Path) -> BinaryIO:
+    if lock := try_lock(state / "daemon.lock"):
+        return lock
     raise InputError(
         f"another daemon is using {state}: only Kafka-to-Kafka members can share a state directory"
     )

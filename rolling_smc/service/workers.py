@@ -24,6 +24,8 @@ from rolling_smc.service.config import Plans
 
 BEAT_SECONDS = 0.5
 
+log = logging.getLogger(__name__)
+
 
 class WorkerError(RuntimeError):
     """A worker died, or met an error that is no symbol's fault."""
@@ -97,11 +99,18 @@ class Workers:
     def __init__(self, plans: Plans, as_csv: bool, count: int) -> None:
         self._hire = lambda: Worker(plans, as_csv, separate=count > 1)
         self._count = count
+        self._homes: dict[str, str] = {}
         self._lock = threading.Lock()
         self.started = [self._hire()]
 
-    def place(self) -> Worker:
+    def place(self, symbol: str, partition: str) -> Worker:
         with self._lock:
+            if (home := self._homes.setdefault(symbol, partition)) != partition:
+                log.warning(
+                    "%s arrives in both %s and %s, and each sees only part of its prices: "
+                    "key the messages by symbol",
+                    *(symbol, home, partition),
+                )
             worker = min(self.started, key=lambda each: each.symbols)
             if worker.symbols and len(self.started) < self._count:
                 worker = self._hire()

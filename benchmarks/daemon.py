@@ -1,0 +1,233 @@
+"""The daemon's throughput, latency and memory beside the bare engine's: python -m benchmarks.daemon
+
+Every symbol starts from a copy of one estimator with a full window, in a checkpoint, and then gets
+its own simulated returns. The bare engine takes the same steps in one process for each core.
+"""
+
+import argparse
+import json
+import multiprocessing
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import psutil
+from kafka import KafkaProducer
+
+from rolling_smc.estimator import RollingEstimator
+from rolling_smc.service.series import Series
+from rolling_smc.service.store import Store, SymbolState
+from tests.service.harness import Broker, Served
+from tests.service.market import day
+
+SETTINGS = {"model": "sv-leverage", "window": 1000, "particles": 1024, "seed": 1}
+CORES = 2
+PARTITIONS = 4
+LATENCY_SECONDS = 12
+MEMORY_MESSAGES = 100_000
+# Copies of one estimator would rejuvenate in step at first, so the first rounds are not timed.
+SETTLING_ROUNDS = 50
+TIMED_ROUNDS = 125
+
+
+class Pace(NamedTuple):
+    rate: float
+    cpu_per_step: float
+
+    @classmethod
+    def of(cls, steps: int, seconds: float, cpu_seconds: float) -> "Pace":
+        return cls(steps / seconds, cpu_seconds / steps)
+
+    def __str__(self) -> str:
+        return f"{self.rate:.0f} steps/s, {1000 * self.cpu_per_step:.2f} ms of CPU each"
+
+
+def simulate(symbols: int, rounds: int) -> tuple[np.ndarray, np.ndarray]:
+    """A shared first window, and [round, symbol] returns that carry on from it."""
+    random = np.random.default_rng(0)
+    phi, sigma, rho = 0.97, 0.2, -0.6
+
+    def path(state: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        returns = np.empty((steps, len(state)))
+        for step in range(steps):
+            error, noise = random.standard_normal((2, len(state)))
+            returns[step] = np.exp(state / 2) * error
+            state = phi * state + sigma * (rho * error + np.sqrt(1 - rho**2) * noise)
+        return returns, state
+
+    first, state = path(np.zeros(1), 1000)
+    return first[:, 0], path(np.repeat(state, symbols), rounds)[0]
+
+
+def bare_pace(seed_state: bytes, returns: np.ndarray, barrier: Any) -> Pace:
+    """Updates with their forecast rows, in one process."""
+    estimators = [RollingEstimator.from_bytes(seed_state, threads=1) for _ in returns.T]
+
+    def step_through(rounds: np.ndarray) -> None:
+        for values in rounds.tolist():
+            for estimator, value in zip(estimators, values, strict=True):
+                estimator.update(value)
+                estimator.row()
+
+    step_through(returns[:SETTLING_ROUNDS])
+    barrier.wait()
+    started, cpu = time.perf_counter(), time.process_time()
+    step_through(timed := returns[SETTLING_ROUNDS:])
+    return Pace.of(timed.size, time.perf_counter() - started, time.process_time() - cpu)
+
+
+def measure_bare(seed_state: bytes, returns: np.ndarray) -> Pace:
+    context = multiprocessing.get_context("spawn")
+    with context.Manager() as manager, ProcessPoolExecutor(CORES, context) as pool:
+        barrier = manager.Barrier(CORES)
+        shares = [returns[:, core::CORES] for core in range(CORES)]
+        paces = list(pool.map(bare_pace, [seed_state] * CORES, shares, [barrier] * CORES))
+    return Pace(sum(pace.rate for pace in paces), sum(pace.cpu_per_step for pace in paces) / CORES)
+
+
+def cpu_seconds(daemon: Served) -> float:
+    parent = psutil.Process(daemon.process.pid)
+    return sum(sum(process.cpu_times()[:2]) for process in (parent, *parent.children()))
+
+
+class Rig:
+    def __init__(
+        self, folder: Path, broker: Broker, seed_state: bytes, returns: np.ndarray
+    ) -> None:
+        self.broker, self.symbols, self.sent = broker, returns.shape[1], 0
+        self.prices, self.forecasts = (
+            broker.topic("in", PARTITIONS),
+            broker.topic("out", PARTITIONS),
+        )
+        self.memory: list[tuple[float, float]] = []
+        self._messages = self._encode(returns)
+        self._producer = KafkaProducer(bootstrap_servers=broker.servers, metrics_enabled=False)
+        for partition in range(PARTITIONS):
+            numbers = range(partition, self.symbols, PARTITIONS)
+            states = (SymbolState(f"S{n}", Series(None).state(), seed_state) for n in numbers)
+            Store(folder / "state" / f"bench@{self.prices}-{partition}").save(0, None, states)
+        source = {"bootstrap_servers": broker.servers, "topic": self.prices, "group": "bench"}
+        self.tables = {
+            "estimator": SETTINGS,
+            "source": {"kind": "kafka", **source},
+            "sink": {"kind": "kafka", "topic": self.forecasts},
+            "service": {"workers": CORES},
+        }
+
+    def send(self, count: int) -> list[tuple[str, str]]:
+        names = []
+        for _ in range(count):
+            symbol, when, partition, data = next(self._messages)
+            self._producer.send(self.prices, data, symbol.encode(), partition=partition)
+            names.append((symbol, when))
+        self.sent += count
+        return names
+
+    def drain(self, daemon: Served) -> None:
+        """Wait for the backlog to go. Scrapes are not free, so they are rare until the end."""
+        left = [0.0]
+
+        def done() -> bool:
+            time.sleep(min(1.5, left[0] / 20_000))
+            figures = daemon.totals()
+            self.memory.append((figures["messages_total"], figures["resident_memory_bytes"]))
+            left[0] = self.sent - figures["messages_total"]
+            return not left[0]
+
+        daemon.until(done, "the backlog")
+
+    def throughput(self, daemon: Served, rounds: int) -> Pace:
+        """The pace through a backlog, which is queued while the daemon is paused."""
+        with daemon.suspended():
+            self.send(rounds * self.symbols)
+            self._producer.flush()
+        started, cpu = time.perf_counter(), cpu_seconds(daemon)
+        self.drain(daemon)
+        seconds = time.perf_counter() - started
+        return Pace.of(rounds * self.symbols, seconds, cpu_seconds(daemon) - cpu)
+
+    def latencies(self, rate: float) -> np.ndarray:
+        """Seconds from when each message is due to when a read_committed consumer has its row."""
+        reader = self.broker.reader(self.forecasts, metrics_enabled=False)
+        for partition, end in reader.end_offsets(list(reader.assignment())).items():
+            reader.seek(partition, end)
+        count, due, received = int(rate * LATENCY_SECONDS), {}, []
+
+        def receive() -> None:
+            deadline = time.perf_counter() + 10 * LATENCY_SECONDS
+            while len(received) < count and time.perf_counter() < deadline:
+                for records in reader.poll(200).values():
+                    now = time.perf_counter()
+                    received.extend((now, record.value) for record in records)
+
+        receiver = threading.Thread(target=receive)
+        receiver.start()
+        started = time.perf_counter()
+        while len(due) < count:
+            time.sleep(0.005)
+            owed = min(count, int((time.perf_counter() - started) * rate)) - len(due)
+            for name in self.send(owed):
+                due[name] = started + len(due) / rate
+        receiver.join()
+        reader.close()
+        assert len(received) == count, "some forecasts never came"
+        rows = [(now, json.loads(value)) for now, value in received]
+        return np.array([now - due[row["symbol"], row["time"]] for now, row in rows])
+
+    @staticmethod
+    def _encode(returns: np.ndarray) -> Iterator[tuple[str, str, int, bytes]]:
+        for number, values in enumerate(returns.tolist()):
+            for index, value in enumerate(values):
+                message = {"symbol": f"S{index}", "time": day(number), "return": value}
+                yield f"S{index}", day(number), index % PARTITIONS, json.dumps(message).encode()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--symbols", type=int, default=200)
+    symbols = parser.parse_args().symbols
+    first_window, returns = simulate(symbols, 2_000_000 // symbols)
+    seed = RollingEstimator(**SETTINGS)
+    seed.warm_up(first_window)
+    bare = measure_bare(seed.to_bytes(), returns[: SETTLING_ROUNDS + TIMED_ROUNDS])
+    print(f"bare engine, {CORES} processes   {bare}", flush=True)
+
+    with tempfile.TemporaryDirectory() as name:
+        broker = Broker(Path(name) / "broker")
+        daemon = None
+        try:
+            rig = Rig(Path(name), broker, seed.to_bytes(), returns)
+            daemon = Served(Path(name), rig.tables)
+            daemon.until_ready()
+            rig.throughput(daemon, SETTLING_ROUNDS)
+            settled = rig.sent
+            pace = rig.throughput(daemon, TIMED_ROUNDS)
+            by_clock, by_cpu = pace.rate / bare.rate, bare.cpu_per_step / pace.cpu_per_step
+            print(f"daemon                     {pace}")
+            print(f"share of the bare rate     {by_clock:.0%} by the clock, {by_cpu:.0%} by CPU")
+            median, tail = 1000 * np.quantile(rig.latencies(pace.rate / 2), [0.5, 0.99])
+            print(f"latency at half that load  median {median:.0f} ms, 99th {tail:.0f} ms")
+            while rig.sent < settled + MEMORY_MESSAGES:
+                left = settled + MEMORY_MESSAGES - rig.sent
+                rig.throughput(daemon, min(TIMED_ROUNDS, -(-left // symbols)))
+            sizes = [size / 2**20 for seen, size in rig.memory if seen >= settled]
+            print(
+                f"memory, workers included   {sizes[0]:.0f} MiB, then {sizes[-1]:.0f} MiB after "
+                f"{rig.sent - settled:,} messages; peak {max(sizes):.0f} MiB"
+            )
+            started = time.perf_counter()
+            daemon.stop()
+            print(f"saving and stopping        {time.perf_counter() - started:.1f} s")
+        finally:
+            if daemon is not None:
+                daemon.kill()
+            broker.stop()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,140 @@
+# Set the image and the brokers, then: kubectl apply -f deploy/kubernetes/rolling-smc.yaml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: rolling-smc
+data:
+  daemon.toml: |
+    [estimator]
+    model = "sv-leverage"
+    window = 1000
+
+    [source]
+    kind = "kafka"
+    bootstrap_servers = "kafka:9092"
+    topic = "prices"
+
+    [sink]
+    kind = "kafka"
+    topic = "forecasts"
+
+    [dead_letters]
+    topic = "dead-letters"
+
+    [state]
+    directory = "/var/lib/rolling-smc/state"
+
+    [service]
+    workers = 2  # As many as the CPU request: the default counts the node's cores.
+
+    [metrics]
+    host = "0.0.0.0"
+
+    [log]
+    format = "json"
+---
+# All members mount it, so that state follows a partition from one to another.
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: rolling-smc
+spec:
+  accessModes: [ReadWriteMany]
+  resources:
+    requests:
+      storage: 10Gi
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: rolling-smc
+spec:
+  replicas: 2
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: rolling-smc
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: rolling-smc
+      annotations:
+        prometheus.io/scrape: "true"
+        prometheus.io/port: "9464"
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      terminationGracePeriodSeconds: 120
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        runAsGroup: 10001
+        fsGroup: 10001
+        seccompProfile:
+          type: RuntimeDefault
+      containers:
+        - name: daemon
+          image: rolling-smc:0.1.0
+          envFrom:
+            # For keys such as ROLLING_SMC_SOURCE__CLIENT__SASL_PLAIN_PASSWORD.
+            - secretRef:
+                name: rolling-smc
+                optional: true
+          ports:
+            - name: metrics
+              containerPort: 9464
+          startupProbe:
+            httpGet: {path: /healthz, port: metrics}
+            periodSeconds: 2
+            failureThreshold: 60
+          livenessProbe:
+            httpGet: {path: /healthz, port: metrics}
+            periodSeconds: 20
+            timeoutSeconds: 5
+          readinessProbe:
+            httpGet: {path: /readyz, port: metrics}
+            periodSeconds: 5
+            timeoutSeconds: 5
+          resources:
+            requests: {cpu: "2", memory: 3Gi}
+            limits: {memory: 3Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+          volumeMounts:
+            - {name: config, mountPath: /etc/rolling-smc, readOnly: true}
+            - {name: state, mountPath: /var/lib/rolling-smc}
+            - {name: scratch, mountPath: /tmp}
+      volumes:
+        - name: config
+          configMap: {name: rolling-smc}
+        - name: state
+          persistentVolumeClaim: {claimName: rolling-smc}
+        - name: scratch
+          emptyDir: {}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: rolling-smc
+  labels:
+    app.kubernetes.io/name: rolling-smc
+spec:
+  clusterIP: None
+  # A member that is recovering or cut off is the one to watch.
+  publishNotReadyAddresses: true
+  selector:
+    app.kubernetes.io/name: rolling-smc
+  ports:
+    - {name: metrics, port: 9464, targetPort: metrics}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: rolling-smc
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: rolling-smc

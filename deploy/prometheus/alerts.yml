@@ -1,0 +1,105 @@
+# docs/runbook.md has a section for each alert.
+groups:
+  - name: rolling-smc
+    rules:
+      - alert: RollingSmcDown
+        expr: up{job="rolling-smc"} == 0 or absent(up{job="rolling-smc"})
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: Prometheus cannot scrape the daemon.
+
+      - alert: RollingSmcStuck
+        expr: rolling_smc_healthy == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A thread or worker has stopped making progress.
+
+      - alert: RollingSmcBrokerUnreachable
+        expr: rolling_smc_broker_connected == 0
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: The daemon cannot reach Kafka.
+
+      - alert: RollingSmcCannotDeliver
+        expr: rate(rolling_smc_delivery_failures_total[2m]) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Forecasts or dead letters cannot be written.
+
+      - alert: RollingSmcNotReady
+        expr: rolling_smc_ready == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The daemon has not finished joining or recovering.
+
+      - alert: RollingSmcLagging
+        expr: sum without (partition) (rolling_smc_consumer_lag_messages) > 10000
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Input arrives faster than it is processed.
+
+      - alert: RollingSmcFeedSilent
+        expr: time() - rolling_smc_last_observation_timestamp_seconds > 4 * 86400
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: A partition has had no usable message for four days.
+
+      - alert: RollingSmcRejecting
+        expr: >-
+          sum without (reason) (rate(rolling_smc_rejects_total[10m]))
+          / rate(rolling_smc_messages_total[10m]) > 0.05
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Over 5% of messages go to the dead letters.
+
+      - alert: RollingSmcSymbolsTurnedAway
+        expr: increase(rolling_smc_rejects_total{reason=~"failed|refused|too_many_symbols"}[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Well-formed messages are not reaching an estimator.
+
+      - alert: RollingSmcCheckpointFailing
+        expr: increase(rolling_smc_checkpoint_failures_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A checkpoint could not be written.
+
+      - alert: RollingSmcCheckpointOld
+        expr: rolling_smc_last_observation_timestamp_seconds - rolling_smc_last_checkpoint_timestamp_seconds > 3600
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The newest checkpoint is over an hour behind the input.
+
+      - alert: RollingSmcCheckpointDamaged
+        expr: rolling_smc_damaged_checkpoints_total > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A damaged checkpoint was found since the daemon started.
+
+      - alert: RollingSmcPoorMixing
+        expr: >-
+          rate(rolling_smc_acceptance_ratio_sum[1h])
+          / rate(rolling_smc_acceptance_ratio_count[1h]) < 0.1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Rejuvenations accept under 10% of their proposals.
+
+      - alert: RollingSmcVarBreaches
+        expr: >-
+          increase(rolling_smc_var_breaches_total{level="99"}[1d])
+          / increase(rolling_smc_var_checks_total{level="99"}[1d]) > 0.04
+          and increase(rolling_smc_var_checks_total{level="99"}[1d]) >= 250
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Losses exceed the 99% VaR over four times as often as they should.

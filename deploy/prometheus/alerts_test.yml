@@ -1,0 +1,223 @@
+# promtool test rules deploy/prometheus/alerts_test.yml
+# Each alert must fire for the instance "bad" and for no other.
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - interval: 1m
+    input_series:
+      - series: up{job="rolling-smc", instance="bad"}
+        values: 1 0x10
+      - series: up{job="rolling-smc", instance="good"}
+        values: 1x11
+    alert_rule_test:
+      - alertname: RollingSmcDown
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: critical, job: rolling-smc}
+            exp_annotations:
+              summary: Prometheus cannot scrape the daemon.
+
+  - interval: 1m
+    input_series:
+      - series: rolling_smc_healthy{instance="bad"}
+        values: 1 0x10
+      - series: rolling_smc_healthy{instance="good"}
+        values: 1x11
+    alert_rule_test:
+      - alertname: RollingSmcStuck
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: critical}
+            exp_annotations:
+              summary: A thread or worker has stopped making progress.
+
+  - interval: 1m
+    input_series:
+      - series: rolling_smc_broker_connected{instance="bad"}
+        values: 1 0x10
+      - series: rolling_smc_broker_connected{instance="good"}
+        values: 1 1 1 0 0 0 1x5
+    alert_rule_test:
+      - alertname: RollingSmcBrokerUnreachable
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: critical}
+            exp_annotations:
+              summary: The daemon cannot reach Kafka.
+
+  - interval: 1m
+    input_series:
+      - series: rolling_smc_delivery_failures_total{instance="bad"}
+        values: 0+6x15
+      - series: rolling_smc_delivery_failures_total{instance="good"}
+        values: 0x8 3x6
+    alert_rule_test:
+      - alertname: RollingSmcCannotDeliver
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: critical}
+            exp_annotations:
+              summary: Forecasts or dead letters cannot be written.
+
+  - interval: 1m
+    input_series:
+      - series: rolling_smc_ready{instance="bad"}
+        values: 0x25
+      - series: rolling_smc_ready{instance="good"}
+        values: 0x8 1x16
+    alert_rule_test:
+      - alertname: RollingSmcNotReady
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: The daemon has not finished joining or recovering.
+
+  - interval: 1m
+    input_series:
+      - series: rolling_smc_consumer_lag_messages{instance="bad", partition="prices-0"}
+        values: 6000x20
+      - series: rolling_smc_consumer_lag_messages{instance="bad", partition="prices-1"}
+        values: 6000x20
+      - series: rolling_smc_consumer_lag_messages{instance="good", partition="prices-2"}
+        values: 500x20
+    alert_rule_test:
+      - alertname: RollingSmcLagging
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: Input arrives faster than it is processed.
+
+  - interval: 1m
+    input_series:
+      - series: rolling_smc_last_observation_timestamp_seconds{instance="bad"}
+        values: "-345660x20"  # Four days and a minute before the test's clock starts.
+      - series: rolling_smc_last_observation_timestamp_seconds{instance="good"}
+        values: "-259200x20"
+    alert_rule_test:
+      - alertname: RollingSmcFeedSilent
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: A partition has had no usable message for four days.
+
+  - interval: 1m
+    input_series:
+      - series: rolling_smc_rejects_total{instance="bad", reason="late"}
+        values: 0+10x25
+      - series: rolling_smc_messages_total{instance="bad"}
+        values: 0+100x25
+      - series: rolling_smc_rejects_total{instance="good", reason="late"}
+        values: 0+1x25
+      - series: rolling_smc_messages_total{instance="good"}
+        values: 0+100x25
+    alert_rule_test:
+      - alertname: RollingSmcRejecting
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: Over 5% of messages go to the dead letters.
+
+  - interval: 1m
+    input_series:
+      - series: rolling_smc_rejects_total{instance="bad", reason="failed"}
+        values: 0 0 1x10
+      - series: rolling_smc_rejects_total{instance="good", reason="late"}
+        values: 0 0 1x10
+    alert_rule_test:
+      - alertname: RollingSmcSymbolsTurnedAway
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning, reason: failed}
+            exp_annotations:
+              summary: Well-formed messages are not reaching an estimator.
+
+  - interval: 1m
+    input_series:
+      - series: rolling_smc_checkpoint_failures_total{instance="bad"}
+        values: 0 0 1x10
+      - series: rolling_smc_checkpoint_failures_total{instance="good"}
+        values: 1x12
+    alert_rule_test:
+      - alertname: RollingSmcCheckpointFailing
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: A checkpoint could not be written.
+
+  - interval: 1m
+    input_series:
+      - series: rolling_smc_last_observation_timestamp_seconds{instance="bad"}
+        values: 0+60x90
+      - series: rolling_smc_last_checkpoint_timestamp_seconds{instance="bad"}
+        values: 0x90
+      - series: rolling_smc_last_observation_timestamp_seconds{instance="good"}
+        values: 0x90
+      - series: rolling_smc_last_checkpoint_timestamp_seconds{instance="good"}
+        values: 60x90
+    alert_rule_test:
+      - alertname: RollingSmcCheckpointOld
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: The newest checkpoint is over an hour behind the input.
+
+  - interval: 1m
+    input_series:
+      - series: rolling_smc_damaged_checkpoints_total{instance="bad"}
+        values: 1x10
+      - series: rolling_smc_damaged_checkpoints_total{instance="good"}
+        values: 0x10
+    alert_rule_test:
+      - alertname: RollingSmcCheckpointDamaged
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: A damaged checkpoint was found since the daemon started.
+
+  - interval: 1m
+    input_series:
+      - series: rolling_smc_acceptance_ratio_sum{instance="bad"}
+        values: 0+0.05x60
+      - series: rolling_smc_acceptance_ratio_count{instance="bad"}
+        values: 0+1x60
+      - series: rolling_smc_acceptance_ratio_sum{instance="good"}
+        values: 0+0.7x60
+      - series: rolling_smc_acceptance_ratio_count{instance="good"}
+        values: 0+1x60
+    alert_rule_test:
+      - alertname: RollingSmcPoorMixing
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: Rejuvenations accept under 10% of their proposals.
+
+  - interval: 1m
+    input_series:
+      - series: rolling_smc_var_breaches_total{instance="bad", level="99"}
+        values: 0+5x40
+      - series: rolling_smc_var_checks_total{instance="bad", level="99"}
+        values: 0+100x40
+      - series: rolling_smc_var_breaches_total{instance="good", level="99"}
+        values: 0+1x40
+      - series: rolling_smc_var_checks_total{instance="good", level="99"}
+        values: 0+100x40
+      - series: rolling_smc_var_breaches_total{instance="few", level="99"}
+        values: 0+1x40
+      - series: rolling_smc_var_checks_total{instance="few", level="99"}
+        values: 0+2x40
+    alert_rule_test:
+      - alertname: RollingSmcVarBreaches
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning, level: "99"}
+            exp_annotations:
+              summary: Losses exceed the 99% VaR over four times as often as they should.

@@ -1,0 +1,226 @@
+"""Exactly once, with the daemon as a process that is killed, joined and cut off."""
+
+import random
+import threading
+import time
+from contextlib import contextmanager
+
+import psutil
+import pytest
+
+from tests.service.harness import PATIENCE, fetch, wait_until
+from tests.service.market import WINDOW, by_symbol, csv_rows, expected, keyed, read_forecasts
+
+SYMBOLS = ["AAA", "BBB", "CCC", "DDD"]
+KILLS = [2, pytest.param(20, marks=pytest.mark.slow)]
+QUICK_HANDOVER = {"session_timeout_ms": 6000, "heartbeat_interval_ms": 300}
+
+
+@contextmanager
+def trickling(send):
+    """Calls send(count, start) for a few more days at a time. Yields [days sent so far]."""
+    days, done = [0], threading.Event()
+
+    def trickle():
+        while not done.wait(0.05):
+            send(days[0] + 3, days[0])
+            days[0] += 3
+
+    send(WINDOW, 0)
+    days[0] = WINDOW
+    thread = threading.Thread(target=trickle)
+    thread.start()
+    try:
+        yield days
+    finally:
+        done.set()
+        thread.join()
+
+
+def kill_at_random(start, send, kills):
+    """Input flows only while a daemon works, so that every kill finds it busy."""
+    moments, days = random.Random(kills), 0
+    for _ in range(kills):
+        daemon = start()
+        send(days + 40, days)
+        days += 40
+        daemon.until_metric("messages_total", 1)
+        killer = threading.Timer(moments.uniform(0, 0.6), daemon.kill)
+        killer.start()
+        while killer.is_alive():
+            send(days + 10, days)
+            days += 10
+            time.sleep(0.02)
+    send(days + 5, days)
+    return days + 5
+
+
+def saved_often(tables):
+    tables["state"]["checkpoint_seconds"] = 0.25
+    if tables["source"]["kind"] == "kafka":
+        tables["source"]["client"] = dict(QUICK_HANDOVER)
+    return tables
+
+
+def published(broker, tables):
+    records = broker.read(tables["sink"]["topic"])
+    assert all(key == row["symbol"] for key, row in records)
+    return by_symbol(row for _, row in records)
+
+
+def finish(daemon, read, days):
+    """Everything is out once each symbol's last forecast is."""
+    wanted = expected(SYMBOLS, days)
+
+    def complete():
+        seen = read()
+        return all(seen.get(s, [{}])[-1].get("time") == wanted[s][-1]["time"] for s in SYMBOLS)
+
+    daemon.until(complete, "the last forecasts", interval=0.3)
+    daemon.stop()
+    assert read() == wanted
+
+
+@pytest.mark.parametrize("kills", KILLS)
+def test_kafka_forecasts_survive_kills(broker, kafka_tables, serve, kills):
+    tables = saved_often(kafka_tables(broker, partitions=2))
+    tables["dead_letters"] = {"topic": broker.topic("dead")}
+    tables["service"]["workers"] = 2
+    tables["source"]["client"]["group_instance_id"] = "only"
+    bad = []
+
+    def send(count, start):
+        bad.append(f"not JSON {start}")
+        messages = [("", bad[-1].encode(), 0), *keyed(SYMBOLS, count, start, partitions=2)]
+        broker.send(tables["source"]["topic"], messages)
+
+    days = kill_at_random(lambda: serve(tables), send, kills)
+    finish(serve(tables), lambda: published(broker, tables), days)
+    assert [letter["message"] for _, letter in broker.read(tables["dead_letters"]["topic"])] == bad
+
+
+def appender(path):
+    def send(count, start):
+        with path.open("a") as file:
+            file.write(csv_rows(SYMBOLS, count, start))
+
+    return send
+
+
+def csv_reader(path):
+    def read():
+        try:
+            return by_symbol(read_forecasts(path))
+        except (FileNotFoundError, ValueError, TypeError):  # Caught in the middle of a row.
+            return {}
+
+    return read
+
+
+@pytest.mark.parametrize("kills", KILLS)
+def test_csv_forecasts_survive_kills(file_tables, serve, tmp_path, kills):
+    tables = saved_often(file_tables)
+    tables["source"]["follow"] = True
+    days = kill_at_random(lambda: serve(tables), appender(tmp_path / "prices.csv"), kills)
+    finish(serve(tables), csv_reader(tmp_path / "forecasts.csv"), days)
+
+
+@pytest.mark.slow
+def test_kafka_to_csv_survives_kills(broker, kafka_tables, file_tables, serve, tmp_path):
+    tables = saved_often(kafka_tables(broker, partitions=2)) | {"sink": file_tables["sink"]}
+
+    def send(count, start):
+        broker.send(tables["source"]["topic"], keyed(SYMBOLS, count, start, partitions=2))
+
+    days = kill_at_random(lambda: serve(tables), send, 20)
+    finish(serve(tables), csv_reader(tmp_path / "forecasts.csv"), days)
+
+
+@pytest.mark.slow
+def test_csv_to_kafka_survives_kills(broker, file_tables, serve, tmp_path):
+    sink = {"kind": "kafka", "bootstrap_servers": broker.servers, "topic": broker.topic("out", 2)}
+    tables = saved_often(file_tables) | {"sink": sink}
+    tables["source"]["follow"] = True
+    days = kill_at_random(lambda: serve(tables), appender(tmp_path / "prices.csv"), 20)
+    finish(serve(tables), lambda: published(broker, tables), days)
+
+
+@pytest.mark.parametrize(
+    "exits",
+    [
+        pytest.param(["stop"], id="stop"),
+        pytest.param(["kill", "stop", "freeze"] * 3, id="all", marks=pytest.mark.slow),
+    ],
+)
+def test_a_second_member_joins_and_leaves(broker, kafka_tables, serve, exits):
+    tables = kafka_tables(broker, partitions=4)
+    tables["source"]["client"] = QUICK_HANDOVER
+    first = serve(tables)
+    first.until_ready()
+
+    def send(count, start):
+        broker.send(tables["source"]["topic"], keyed(SYMBOLS, count, start, partitions=4))
+
+    def works_on(daemon, symbols):
+        daemon.until(lambda: daemon.metric("symbols") == symbols, f"{symbols} symbols")
+        daemon.until_ready()
+        daemon.until_metric("forecasts_total", daemon.metric("forecasts_total") + 10)
+
+    with trickling(send) as days:
+        for way in exits:
+            works_on(first, 4)
+            second = serve(tables)
+            works_on(second, 2)
+            works_on(first, 2)
+            assert "loaded 1 symbols" in second.log
+            if way == "freeze":  # It wakes up believing that it still owns its partitions.
+                with second.suspended():
+                    works_on(first, 4)
+                works_on(first, 2)
+                works_on(second, 2)
+            second.kill() if way == "kill" else second.stop()
+        works_on(first, 4)
+    finish(first, lambda: published(broker, tables), days[0])
+
+
+@pytest.mark.parametrize("outage", [0, pytest.param(70, marks=pytest.mark.slow)])
+def test_a_broker_restart_is_waited_out(own_broker, kafka_tables, serve, outage):
+    tables = saved_often(kafka_tables(own_broker, partitions=2))
+    own_broker.send(tables["source"]["topic"], keyed(SYMBOLS, 700, partitions=2))
+    daemon = serve(tables)
+    daemon.until_metric("messages_total", 1)
+    own_broker.stop()
+    daemon.until(lambda: fetch(daemon.port, "/readyz")[0] == 503, "the outage to show")
+    time.sleep(outage)
+    assert fetch(daemon.port, "/healthz")[0] == 200
+    own_broker.start()
+    own_broker.send(tables["source"]["topic"], keyed(SYMBOLS, 720, 700, partitions=2))
+    finish(daemon, lambda: published(own_broker, tables), 720)
+
+
+def test_no_worker_outlives_the_daemon_and_no_daemon_its_worker(file_tables, serve, tmp_path):
+    file_tables["source"]["follow"], file_tables["service"]["workers"] = True, 2
+    (tmp_path / "prices.csv").write_text(csv_rows(SYMBOLS, 5))
+
+    def start():
+        daemon = serve(file_tables)
+        parent = psutil.Process(daemon.process.pid)
+        return daemon, daemon.until(
+            lambda: [c for c in parent.children() if "spawn_main" in str(c.cmdline())], "a worker"
+        )
+
+    def gone(worker):
+        try:
+            return worker.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    daemon, workers = start()
+    daemon.kill()
+    wait_until(lambda: all(map(gone, workers)), "the workers to end")
+
+    daemon, workers = start()
+    workers[0].kill()
+    assert daemon.process.wait(PATIENCE) == 1
+    assert "a worker process died" in daemon.log
+    assert "Traceback" not in daemon.log

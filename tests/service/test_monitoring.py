@@ -1,0 +1,179 @@
+"""Metrics, probes and logs, and the files in deploy/ that depend on them."""
+
+import json
+import re
+import subprocess
+import sys
+import tomllib
+from itertools import pairwise
+from pathlib import Path
+from urllib.parse import quote
+
+import psutil
+import pytest
+import yaml
+
+from rolling_smc.service.loading import load_config
+from tests.service.harness import Served, fetch, free_port, wait_until
+from tests.service.market import SMALL, WINDOW, csv_rows, keyed, undisturbed
+
+ROOT = Path(__file__).parents[2]
+DEPLOY = ROOT / "deploy"
+DAYS = WINDOW + 150
+ODD_SYMBOL = 'A"\\{'
+RULES = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"][0]["rules"]
+DASHBOARD = json.loads((DEPLOY / "grafana/dashboard.json").read_text())
+PANEL_QUERIES = [t["expr"] for panel in DASHBOARD["panels"] for t in panel.get("targets", [])]
+
+
+def names_in(text):
+    return set(re.findall(r"\brolling_smc_\w+", text))
+
+
+@pytest.fixture(scope="module")
+def daemon(broker, tmp_path_factory):
+    topic = broker.topic("in")
+    source = {"kind": "kafka", "bootstrap_servers": broker.servers, "topic": topic, "group": topic}
+    tables = {
+        "estimator": SMALL,
+        "source": source,
+        "sink": {"kind": "kafka", "topic": broker.topic("out")},
+        "state": {"checkpoint_seconds": 0.2},
+        "service": {"workers": 1},
+        "log": {"format": "json", "level": "debug"},
+    }
+    broker.send(topic, [*keyed(["AAA", ODD_SYMBOL], DAYS), ("", b"oops")])
+    secret = {"ROLLING_SMC_SOURCE__CLIENT__SASL_PLAIN_PASSWORD": "hunter2"}
+    served = Served(tmp_path_factory.mktemp("monitored"), tables, secret)
+    try:
+        served.until_metric("messages_total", 2 * DAYS + 1)
+        served.until_metric("last_checkpoint_timestamp_seconds", 1)
+        yield served
+    finally:
+        served.kill()
+
+
+def test_the_metrics_describe_the_forecasts(daemon):
+    rows = {symbol: undisturbed(symbol, DAYS) for symbol in ("AAA", ODD_SYMBOL)}
+    text, totals = fetch(daemon.port, "/metrics")[1], daemon.totals()
+    breaches = sum(
+        row["return"] < -before["var_95"] for own in rows.values() for before, row in pairwise(own)
+    )
+    assert breaches > 0
+    assert f'rolling_smc_var_breaches_total{{level="95"}} {breaches}.0' in text
+    assert f'rolling_smc_volatility{{symbol="AAA"}} {rows["AAA"][-1]["vol"]!r}' in text
+    assert totals["forecasts_total"] == totals["step_seconds_count"] == 300
+    rejuvenations = sum(row["rejuvenated"] for own in rows.values() for row in own)
+    assert totals["rejuvenation_seconds_count"] == rejuvenations
+    assert (totals["rejects_total"], totals["consumer_lag_messages"]) == (1, 0)
+    assert [fetch(daemon.port, path)[0] for path in ("/healthz", "/readyz", "/")] == [200, 200, 404]
+
+
+def test_logs_are_json_and_hold_no_secret(daemon):
+    events = [json.loads(line) for line in daemon.log.splitlines()]
+    assert {"debug", "info", "warning"} <= {event["level"] for event in events}
+    assert "hunter2" not in daemon.log
+
+
+def test_queries_and_docs_name_metrics_that_exist(daemon):
+    text = fetch(daemon.port, "/metrics")[1]
+    series = set(re.findall(r"^rolling_smc_\w+", text, re.MULTILINE))
+    queries = PANEL_QUERIES + [rule["expr"] for rule in RULES]
+    assert names_in(str(queries) + str(DASHBOARD["templating"])) <= series
+    assert names_in((ROOT / "docs/runbook.md").read_text()) <= series
+    manual = (ROOT / "docs/daemon.md").read_text()
+    for family in re.findall(r"^# TYPE rolling_smc_(\w+)", text, re.MULTILINE):
+        assert f"`{family}" in manual
+
+
+def test_promtool_accepts_the_metrics_and_rules(daemon, tool):
+    def promtool(*arguments, **options):
+        subprocess.run([tool("promtool"), *arguments], cwd=DEPLOY, check=True, **options)
+
+    promtool("check", "metrics", input=fetch(daemon.port, "/metrics")[1].encode())
+    promtool("check", "config", "prometheus/prometheus.yml")
+    promtool("test", "rules", "prometheus/alerts_test.yml")
+
+
+def test_prometheus_scrapes_the_daemon_and_answers_every_panel(daemon, tool, tmp_path):
+    job = {"job_name": "rolling-smc", "static_configs": [{"targets": [f"127.0.0.1:{daemon.port}"]}]}
+    config = {"global": {"scrape_interval": "500ms"}, "scrape_configs": [job]}
+    (tmp_path / "prometheus.yml").write_text(json.dumps(config))
+    port = free_port()
+    command = [tool("prometheus"), f"--web.listen-address=127.0.0.1:{port}"]
+    command += [f"--config.file={tmp_path}/prometheus.yml", f"--storage.tsdb.path={tmp_path}/data"]
+
+    def ask(query):
+        assert server.poll() is None
+        query = query.replace("$__rate_interval", "5m")
+        query = query.replace("$instance", ".*").replace("$symbol", ".*")
+        status, body = fetch(port, f"/api/v1/query?query={quote(query)}")
+        return json.loads(body)["data"]["result"] if status == 200 else []
+
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as server:
+        try:
+            wait_until(lambda: ask("rate(rolling_smc_messages_total[5m])"), "two scrapes", 0.3)
+            symbols = {series["metric"]["symbol"] for series in ask("rolling_smc_volatility")}
+            assert symbols == {"AAA", ODD_SYMBOL}
+            assert [query for query in PANEL_QUERIES if not ask(query)] == []
+        finally:
+            server.kill()
+
+
+def test_every_alert_has_a_test_and_a_runbook():
+    alerts = {rule["alert"] for rule in RULES}
+    tested = re.findall(r"alertname: (\w+)", (DEPLOY / "prometheus/alerts_test.yml").read_text())
+    explained = re.findall(r"^## (RollingSmc\w+)", (ROOT / "docs/runbook.md").read_text(), re.M)
+    assert alerts == set(tested) == set(explained)
+
+
+def test_health_fails_while_a_worker_is_stuck(file_tables, serve, tmp_path):
+    file_tables["source"]["follow"] = True
+    service = {"workers": 2, "stuck_seconds": 2}
+    daemon = serve(file_tables | {"service": service, "metrics": {"per_symbol": False}})
+    daemon.until_ready()
+    children = psutil.Process(daemon.process.pid).children()
+    (worker,) = (child for child in children if "spawn_main" in str(child.cmdline()))
+    worker.suspend()
+    try:
+        (tmp_path / "prices.csv").write_text(csv_rows(["AAA"], WINDOW + 2))
+        daemon.until(lambda: "worker 0" in fetch(daemon.port, "/healthz")[1], "it to be noticed")
+    finally:
+        worker.resume()
+    daemon.until_metric("forecasts_total", 2)
+    daemon.until(lambda: fetch(daemon.port, "/healthz")[0] == 200, "health")
+    assert "AAA" not in fetch(daemon.port, "/metrics")[1]
+
+
+def test_it_starts_before_its_broker_and_is_not_ready_until_then(own_broker, kafka_tables, running):
+    tables = kafka_tables(own_broker)
+    own_broker.stop()
+    with running(tables) as daemon:
+        daemon.until(lambda: daemon.daemon.status().unready == "waiting for the broker", "a try")
+        assert (daemon.metric("healthy"), daemon.metric("broker_connected")) == (1, 0)
+        own_broker.start()
+        daemon.until(lambda: daemon.metric("ready"), "readiness")
+
+
+def test_the_deployments_give_valid_configurations():
+    manifests = list(yaml.safe_load_all((DEPLOY / "kubernetes/rolling-smc.yaml").read_text()))
+    by_kind = {manifest["kind"]: manifest for manifest in manifests}
+    config = load_config(tomllib.loads(by_kind["ConfigMap"]["data"]["daemon.toml"]), {})
+    (container,) = by_kind["Deployment"]["spec"]["template"]["spec"]["containers"]
+    assert container["ports"][0]["containerPort"] == config.metrics.port
+
+    services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
+    environment = dict(re.findall(r"(ROLLING_SMC_\w+)=(\S+)", (DEPLOY / "Dockerfile").read_text()))
+    tables = tomllib.loads((ROOT / "configs/kafka.toml").read_text())
+    config = load_config(tables, environment | services["daemon"]["environment"])
+    assert config.sink_cluster.servers in str(services["kafka"]["environment"])
+    assert config.metrics.host == "0.0.0.0"
+    topics = f"{config.source.topic} {config.sink.topic} {config.dead_letters.topic}"
+    assert topics in services["topics"]["command"][0]
+
+
+def test_systemd_accepts_the_unit(tool, tmp_path):
+    unit = (DEPLOY / "systemd/rolling-smc.service").read_text()
+    path = tmp_path / "rolling-smc.service"
+    path.write_text(unit.replace("/opt/rolling-smc/bin/rolling-smc", sys.executable))
+    subprocess.run([tool("systemd-analyze"), "verify", "--recursive-errors=no", path], check=True)
