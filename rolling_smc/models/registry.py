@@ -13,6 +13,9 @@ from rolling_smc.models.linear_gaussian import LinearGaussian
 from rolling_smc.models.model_file import load_model, names_a_file
 from rolling_smc.models.rsv import RealizedSV
 from rolling_smc.models.sv import SV, SVLeverage
+from rolling_smc.models.sv_outlier import SVOutlier, SVOutlierLeverage
+from rolling_smc.models.sv_stable import SVStable
+from rolling_smc.models.sv_t import SVT, SVTLeverage
 
 MODELS: dict[str, type[Model]] = {
     model.name: model
@@ -20,6 +23,11 @@ MODELS: dict[str, type[Model]] = {
         SV,
         SVLeverage,
         RealizedSV,
+        SVT,
+        SVTLeverage,
+        SVOutlier,
+        SVOutlierLeverage,
+        SVStable,
         GarchDiffusion,
         LinearGaussian,
     )

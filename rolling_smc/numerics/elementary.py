@@ -102,8 +102,8 @@ def log(x: Any) -> Any:
 
 def log1p(x: Lanes) -> Any:
     rounded = 1 + x
-    lost = (x - (rounded - 1)) / rounded
-    return log(rounded) + where(lost == lost, lost, 0.0)
+    # What the sum lost only matters near zero, where the logarithm's slope is 1.
+    return log(rounded) + where(abs(x) < 1, x - (rounded - 1), 0.0)
 
 
 def expm1(x: Lanes) -> Any:
