@@ -26,7 +26,7 @@ from rolling_smc.models.compiled import (
 )
 from rolling_smc.numerics.elementary import log, maximum, sqrt, where
 from rolling_smc.numerics.jit import kernel, stage
-from rolling_smc.numerics.tiles import TILE, double, load, scratch, store, sum_lanes
+from rolling_smc.numerics.tiles import TILE, double, load, max_lanes, scratch, store, sum_lanes
 from rolling_smc.numerics.tracing import traced
 
 #: The columns of `nodes`: where the states lie, and so where the guide must be accurate.
@@ -129,18 +129,27 @@ def walk(
 
 
 @kernel
-def _moments(paths: Any, first: int, weight: Any, pivot: Any, nodes: Any) -> None:
+def _moments(paths: Any, first: int, weight: Any, shares: Any, nodes: Any) -> None:
+    """`shares` is room for the weights at the precision of the paths."""
+    heaviest = 0
+    for tile in range(len(weight)):
+        store(load(weight, tile), shares, tile)
+        if max_lanes(load(weight, tile)) > max_lanes(load(weight, heaviest)):
+            heaviest = tile
+    lane = 0
+    while weight[heaviest, lane] < max_lanes(load(weight, heaviest)):
+        lane += 1
     for step in range(len(nodes)):
         # Measured from one live particle, so that the variance loses nothing to cancellation.
-        origin = load(pivot, step)
+        pivot = paths[heaviest, first + step, 0, lane]
         gaps, squares = 0.0, 0.0
         for tile in range(len(weight)):
-            share = load(weight, tile)
-            gap = where(share > 0, load(paths, tile, first + step, 0) - origin, 0.0)
+            share = load(shares, tile)
+            gap = where(share > 0, load(paths, tile, first + step, 0) - pivot, 0.0)
             gaps += share * gap
             squares += share * gap * gap
         mean_gap = sum_lanes(gaps)
-        centre = pivot[step] + mean_gap
+        centre = pivot + mean_gap
         spread = math.sqrt(max(sum_lanes(squares) - mean_gap * mean_gap, 0.0))
         nodes[step, CENTRE] = centre
         nodes[step, SPREAD] = max(spread, _LEAST_RELATIVE_SPREAD * abs(centre), 1e-12)
@@ -148,10 +157,8 @@ def _moments(paths: Any, first: int, weight: Any, pivot: Any, nodes: Any) -> Non
 
 def nodes_of(paths: np.ndarray, weight: np.ndarray, first: int, count: int) -> np.ndarray:
     """The weighted mean and spread of `count` steps of paths [tile, time, 1, lane]."""
-    tile, lane = divmod(int(weight.argmax()), TILE)
-    pivot = paths[tile, first : first + count, 0, lane].copy()
     nodes = np.empty((count, 2), paths.dtype)
-    _moments(paths, first, weight.astype(paths.dtype), pivot, nodes)
+    _moments(paths, first, weight, scratch("shares", weight.shape, paths.dtype), nodes)
     return nodes
 
 

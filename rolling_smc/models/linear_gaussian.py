@@ -39,5 +39,8 @@ class LinearGaussian(GaussianStateModel):
     def log_scale(self, p: Any, x: Any) -> Any:
         return 0.5 * np.log(p.sigma2)
 
+    def conditional_spreads(self, p: Any, length: int) -> Mapping[str, Any]:
+        return {"mu": np.sqrt(p.sigma2 / length)}
+
     def rough_states(self, values: np.ndarray) -> np.ndarray:
         return np.nan_to_num(values)

@@ -48,8 +48,10 @@ def where(condition: Any, chosen: Any, otherwise: Any) -> Any:
         return chosen if condition else otherwise
     a, b = alike(as_lanes(condition.builder, chosen), otherwise)
     width = max(a.width, condition.width)
-    mask = condition.astype(BOOL).widen(width)
-    return a.holding(a.builder.select(mask.value, a.widen(width).value, b.widen(width).value))
+    mask = condition.astype(BOOL)
+    # One flag for all lanes is cheaper than a mask, and lets the compiler branch.
+    choice = mask.scalar() if mask.width == 1 else mask.value
+    return a.holding(a.builder.select(choice, a.widen(width).value, b.widen(width).value))
 
 
 @traced

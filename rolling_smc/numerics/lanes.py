@@ -118,6 +118,10 @@ class Lanes:
         other = self if then is None else then
         return self.holding(self.builder.shuffle_vector(self.value, other.value, order))
 
+    def scalar(self) -> ir.Value:
+        """The first lane, outside any vector."""
+        return self.builder.extract_element(self.value, ir.Constant(_INDEX, 0))
+
     def widen(self, width: int) -> Lanes:
         if self.width not in (1, width):
             raise TypeError(f"cannot combine {self.width} lanes with {width}")

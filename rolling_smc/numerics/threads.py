@@ -32,13 +32,21 @@ class Threads:
     def __init__(self, count: int | None = None) -> None:
         self.count = count or available_cores()
 
-    def run(self, work: Callable[[Span], object], items: int, states: int) -> None:
-        """Cover `range(items)` with calls of `work((start, stop))`. `states` is the job's size."""
-        parts = min(self.count, items, states // _STATES_PER_THREAD)
+    def run(
+        self, work: Callable[[Span], object], items: int, states: int, first_alone: bool = False
+    ) -> None:
+        """Cover `range(items)` with calls of `work((start, stop))`. `states` is the job's size.
+
+        With `first_alone`, the first item is finished before any other begins.
+        """
+        first = int(first_alone)
+        parts = min(self.count, items - first, states // _STATES_PER_THREAD)
         if parts < 2:
             work((0, items))
             return
-        spans = list(pairwise(items * part // parts for part in range(parts + 1)))
+        if first_alone:
+            work((0, 1))
+        spans = list(pairwise(first + (items - first) * k // parts for k in range(parts + 1)))
         pool = _pool(os.getpid())
         others = [pool.submit(work, span) for span in spans[1:]]
         try:

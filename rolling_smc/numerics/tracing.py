@@ -104,14 +104,10 @@ class Memory:
         if width > 1 and self.kind.layout != "C":
             raise TypeError("lanes need a contiguous array")
         padded = [*index, *[0] * (self.ndim - len(index))]
-        positions = [_scalar(as_lanes(self.builder, i).astype(np.intp)) for i in padded]
+        positions = [as_lanes(self.builder, i).astype(np.intp).scalar() for i in padded]
         array = self.context.make_array(self.kind)(self.context, self.builder, self.value)
         first = cgutils.get_item_pointer(self.context, self.builder, self.kind, array, positions)
         return self.builder.bitcast(first, vector_type(self.dtype, width).as_pointer())
-
-
-def _scalar(lanes: Lanes) -> ir.Value:
-    return lanes.builder.extract_element(lanes.value, _FIRST)
 
 
 def _to_python(context: Any, builder: ir.IRBuilder, kind: Any, value: ir.Value) -> Any:
@@ -141,7 +137,7 @@ def _to_numba(context: Any, builder: ir.IRBuilder, result: Any) -> tuple[types.T
         return kind, context.make_tuple(builder, kind, [item[1] for item in items])
     lanes = as_lanes(builder, result)
     if lanes.weak and lanes.width == 1:
-        return from_dtype(lanes.dtype), _scalar(lanes)
+        return from_dtype(lanes.dtype), lanes.scalar()
     return LanesType(lanes.dtype, lanes.width), lanes.value
 
 

@@ -1,12 +1,12 @@
 """Awaya and Omori's idealised step (Algorithm 2), with the guide for the block's posterior.
 
 The block is mapped to standard normals under the old window's guide and back under the new one's.
-The change in the guide's weight corrects the difference, so the step is exact.
+The change in the guide's weight corrects the difference, so the step is exact. The first tile goes
+ahead as a pilot, and the new guide is refitted on it until it has followed any large shock.
 """
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -22,16 +22,44 @@ from rolling_smc.mcmc.guide import (
 )
 from rolling_smc.mcmc.population import Population
 from rolling_smc.models.compiled import initial_moments, load_parameters, load_row, next_moments
-from rolling_smc.numerics.elementary import sqrt
-from rolling_smc.numerics.jit import kernel
+from rolling_smc.numerics.elementary import maximum, minimum, sqrt, where
+from rolling_smc.numerics.jit import kernel, stage
 from rolling_smc.numerics.random import normals, subkey
 from rolling_smc.numerics.threads import Span
 from rolling_smc.numerics.tiles import TILE, load, store, sum_lanes
 from rolling_smc.numerics.tracing import traced
 from rolling_smc.smc.step import Block, WindowStep
 
-_MOST_REFITS = 10
+_MOST_REFITS = 12
 _SETTLED = 0.25  # Nodes that move by less than this many spreads are where they should be.
+_FARTHEST = 4.0  # In spreads. A stray particle, which has no weight, must not lead the pilot off.
+
+
+@traced
+def _mean_and_spread(x: Any, centre: Any, spread: Any) -> Any:
+    gap = where(x == x, maximum(minimum(x - centre, _FARTHEST * spread), -_FARTHEST * spread), 0.0)
+    mean = sum_lanes(gap) / TILE
+    return centre + mean, sqrt(sum_lanes((gap - mean) ** 2) / TILE)
+
+
+@stage
+def _follow_pilot(old_path: Any, old_nodes: Any, new_path: Any, new_nodes: Any) -> float:
+    """Move the nodes as the pilot moved, which is far less noisy than where it now lies.
+
+    A state that is new is compared with the one before it. Gives the largest move, in spreads.
+    """
+    largest = 0.0
+    for step in range(len(new_nodes)):
+        old = min(step, len(old_nodes) - 1)
+        centre, spread = old_nodes[old, CENTRE], old_nodes[old, SPREAD]
+        tried = new_nodes[step, CENTRE]
+        old_mean, old_spread = _mean_and_spread(load(old_path, old, 0), centre, spread)
+        new_mean, new_spread = _mean_and_spread(load(new_path, step, 0), tried, spread)
+        new_nodes[step, CENTRE] = centre + new_mean - old_mean
+        if old_spread > 0:
+            new_nodes[step, SPREAD] = spread * min(max(new_spread / old_spread, 0.25), 4.0)
+        largest = max(largest, abs(new_nodes[step, CENTRE] - tried) / spread)
+    return largest
 
 
 @kernel
@@ -57,9 +85,13 @@ def _add(
         fit_guide(model, p, old_rows, path, start, stop - 1, old_nodes, guide)
         old = walk(model, p, old_rows, path, start, stop - 1, old_nodes, guide, noise, None)
         store(normals(p[0], subkey(key, tile)), noise, kept)
-        fit_guide(model, p, rows, path, start, stop, new_nodes, guide)
-        new = walk(model, p, rows, path, start, stop, new_nodes, guide, noise, block[tile])
-        store(new - old, log_factor, tile)
+        for _refit in range(_MOST_REFITS):
+            fit_guide(model, p, rows, path, start, stop, new_nodes, guide)
+            new = walk(model, p, rows, path, start, stop, new_nodes, guide, noise, block[tile])
+            store(new - old, log_factor, tile)
+            old_block = path[stop - 1 - len(old_nodes) :]
+            if tile > 0 or _follow_pilot(old_block, old_nodes, block[tile], new_nodes) < _SETTLED:
+                break
 
 
 @traced
@@ -85,7 +117,6 @@ def _drop(
     rows: Any,
     old_nodes: Any,
     new_nodes: Any,
-    _key: int,
     space: Any,
     block: Any,
     log_factor: Any,
@@ -97,37 +128,13 @@ def _drop(
         fit_guide(model, p, rows, path, 0, kept + 1, old_nodes, guide)
         old = walk(model, p, rows, path, 0, kept + 1, old_nodes, guide, noise, None)
         store(_merged_noise(model, p, load_row(model, rows, 0), old_nodes, guide, noise), noise, 1)
-        fit_guide(model, p, new_rows, path[1:], 0, kept, new_nodes, guide)
-        new = walk(model, p, new_rows, path[1:], 0, kept, new_nodes, guide, noise[1:], block[tile])
-        store(new - old, log_factor, tile)
-
-
-@traced
-def _mean_and_spread(states: Any, t: Any) -> Any:
-    x = load(states, 0, t, 0)
-    mean = sum_lanes(x) / TILE
-    return mean, sqrt(sum_lanes((x - mean) ** 2) / TILE)
-
-
-@kernel
-def _follow_pilot(paths: Any, first: int, old_nodes: Any, block: Any, new_nodes: Any) -> float:
-    """Move the nodes as the first tile moved, which is far less noisy than where it now lies.
-
-    A state that is new is compared with the one before it. Gives the largest move, in spreads.
-    """
-    largest = 0.0
-    for step in range(len(new_nodes)):
-        old = min(step, len(old_nodes) - 1)
-        old_mean, old_spread = _mean_and_spread(paths, first + old)
-        new_mean, new_spread = _mean_and_spread(block, step)
-        centre = old_nodes[old, CENTRE] + new_mean - old_mean
-        if math.isfinite(centre) and old_spread > 0:
-            move = abs(centre - new_nodes[step, CENTRE]) / old_nodes[old, SPREAD]
-            largest = max(largest, move)
-            stretch = min(max(new_spread / old_spread, 0.25), 4.0)
-            new_nodes[step, CENTRE] = centre
-            new_nodes[step, SPREAD] = old_nodes[old, SPREAD] * stretch
-    return largest
+        rest, out = path[1:], block[tile]
+        for _refit in range(_MOST_REFITS):
+            fit_guide(model, p, new_rows, rest, 0, kept, new_nodes, guide)
+            new = walk(model, p, new_rows, rest, 0, kept, new_nodes, guide, noise[1:], out)
+            store(new - old, log_factor, tile)
+            if tile > 0 or _follow_pilot(rest, old_nodes[1:], out, new_nodes) < _SETTLED:
+                break
 
 
 class GuidedStep(WindowStep):
@@ -137,38 +144,23 @@ class GuidedStep(WindowStep):
         first = population.start + population.length - known
         old_nodes = nodes_of(population.store, population.weight, first, known)
         new_nodes = np.concatenate([old_nodes[:kept], old_nodes[-1:]])
-        block = self._empty_block(population, kept + 1, "newest")
-        return self._remap(_add, population, rows, (old_nodes, new_nodes), block, first, old_nodes)
+        block, key = self._empty_block(population, kept + 1, "newest"), self.context.stream.key()
+        return self._remap(_add, population, block, rows, old_nodes, new_nodes, key)
 
     def drop(self, population: Population, rows: np.ndarray) -> Block:
         kept = min(self.block_length, population.length - 1)
         old_nodes = nodes_of(population.store, population.weight, population.start, kept + 1)
-        nodes, first = (old_nodes, old_nodes[1:].copy()), population.start + 1
         block = self._empty_block(population, kept, "oldest")
-        return self._remap(_drop, population, rows, nodes, block, first, old_nodes[1:])
+        return self._remap(_drop, population, block, rows, old_nodes, old_nodes[1:].copy())
 
-    def _remap(
-        self,
-        remap: Any,
-        population: Population,
-        rows: np.ndarray,
-        nodes: tuple[np.ndarray, np.ndarray],
-        block: Block,
-        first: int,
-        nodes_from_first: np.ndarray,
-    ) -> Block:
-        context, steps = self.context, len(nodes[1]) + 1
-        shared = (population.theta, population.store, population.start, rows, *nodes)
-        key = context.stream.key()
+    def _remap(self, half_step: Any, population: Population, block: Block, *args: Any) -> Block:
+        context, steps = self.context, min(self.block_length, population.length) + 1
+        shared = (population.theta, population.store, population.start, *args)
 
         def work(tiles: Span) -> None:
-            remap(context.compiled, tiles, *shared, key, guide_space(steps, rows.dtype), *block)
+            half_step(
+                context.compiled, tiles, *shared, guide_space(steps, block.states.dtype), *block
+            )
 
-        # The first tile goes ahead as a pilot, so that the new guide follows a large shock.
-        for _ in range(_MOST_REFITS):
-            work((0, 1))
-            moved = _follow_pilot(population.store, first, nodes_from_first, block.states, nodes[1])
-            if moved < _SETTLED:
-                break
-        context.threads.run(work, population.tiles, 2 * population.size * steps)
+        context.threads.run(work, population.tiles, 2 * population.size * steps, first_alone=True)
         return block

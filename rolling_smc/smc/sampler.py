@@ -20,13 +20,13 @@ from rolling_smc.numerics.weights import Reweighted, largest_power, reweigh
 from rolling_smc.settings import MIN_WINDOW, Settings
 from rolling_smc.smc.methods import MOVES, choose_methods, window_step
 from rolling_smc.smc.rejuvenation import anchor_evidence, rejuvenate
-from rolling_smc.smc.start import prior_draws, scout
+from rolling_smc.smc.start import has_settled, prior_draws, scout
 from rolling_smc.smc.window import POWER, Window
 
 #: A half-step is tempered if it would leave less than this share of the ESS threshold.
 _FLOOR = 0.4
 _MOST_STAGES = 200
-_SETTLING_ROUNDS = 3
+_MOST_SETTLING_ROUNDS = 50
 #: Weights have heavier tails than their ESS shows, so the running evidence is trusted less.
 _EVIDENCE_CAUTION = 4
 
@@ -70,10 +70,12 @@ class RollingSampler:
         if isinstance(model, GaussianStateModel):
             unknown = Estimate(math.nan, math.inf)
             sampler = cls(context, settings, rows, scout(context, rows, size), unknown, size)
-            for _ in range(_SETTLING_ROUNDS):
+            for rounds in range(1, _MOST_SETTLING_ROUNDS + 1):
                 # Only the last round's evidence comes from a settled population.
-                sampler.evidence = unknown
+                sampler.evidence, before = unknown, sampler.population.flat_theta()
                 sampler._rejuvenate(GuidedMove(context, rows), sweeps=None)
+                if rounds > 2 and has_settled(model, before, sampler.population.flat_theta()):
+                    break
             return sampler
         # Section 3.3: without a guide, grow the window from nothing.
         no_paths = np.empty((0, model.state_size, size), model.precision)
@@ -130,9 +132,11 @@ class RollingSampler:
         block = self._step.add(self.population, rows)
         result = reweigh(self.population.weight, block.log_factor)
         if result.ess == 0:
-            self.context.stream.used = keys_used
-            name = self.context.model.name
-            raise InputError(f"model {name} gives this observation no probability")
+            try:
+                return self._start_again(rows)
+            except InputError:
+                self.context.stream.used = keys_used
+                raise
         self.activity.ess_ratios.append(result.ess / self.ess)
         too_sudden = result.ess < self._floor and row[POWER] > 0
         if too_sudden:
@@ -157,11 +161,24 @@ class RollingSampler:
                 break
             # More than half of the power at once could give the weights an infinite variance.
             self._temper(0, toward=float(rows[0, POWER]) / 2)
+        if result.ess == 0:
+            return self._start_again(rows[1:])
         self.window.drop_first()
         self.population.shorten(block.states)
         self._take(result)
         if stage > 0:
             self._refresh()
+
+    def _start_again(self, rows: np.ndarray) -> None:
+        """When no particle survives a step, find out whether the guide or the data is to blame."""
+        model = self.context.model
+        if not isinstance(model, GaussianStateModel):
+            raise InputError(f"model {model.name} gives this observation no probability")
+        fresh = self.start(self.context, self._settings, rows)
+        self.window, self.population = fresh.window, fresh.population
+        self.evidence, self.ess = fresh.evidence, fresh.ess
+        self.activity.acceptances += fresh.activity.acceptances
+        self.activity.seconds += fresh.activity.seconds
 
     def _fade_in(self) -> None:
         newest = len(self.window.rows) - 1
@@ -195,7 +212,7 @@ class RollingSampler:
     def _take(self, result: Reweighted) -> None:
         """Adopt new weights, count them toward the evidence, and rejuvenate if they are uneven."""
         self.population.weight, self.ess = result.weight, result.ess
-        self.evidence = self.evidence._replace(value=self.evidence.value + result.log_gain)
+        self.evidence = Estimate(self.evidence.value + result.log_gain, self.evidence.variance)
         if self.ess < self._threshold:
             self._rejuvenate(self._move(self.context, self.window.rows), self._settings.sweeps)
 

@@ -9,8 +9,8 @@ from rolling_smc.mcmc.guide import nodes_of
 from rolling_smc.mcmc.guided import draw_from_guide
 from rolling_smc.mcmc.move import Context
 from rolling_smc.mcmc.population import Population
-from rolling_smc.mcmc.proposal import StudentProposal
-from rolling_smc.models.contract import GaussianStateModel
+from rolling_smc.mcmc.proposal import StudentProposal, unconstrain
+from rolling_smc.models.contract import GaussianStateModel, Model
 from rolling_smc.numerics.tiles import TILE, aligned_zeros, from_tiles
 from rolling_smc.numerics.weights import largest_power, reweigh, systematic_resample
 
@@ -45,7 +45,7 @@ def scout(context: Context, rows: np.ndarray, size: int) -> Population:
         log_ratio = (log_likelihood + log_prior_ratio).reshape(equal.shape)
         possible = np.isfinite(log_ratio).sum()
         if not possible:
-            raise InputError(f"model {model.name} gives these observations no probability")
+            raise InputError(f"model {model.name} gives an observation no probability")
         power = largest_power(equal, log_ratio, _SURVIVORS * possible / _SCOUTS)
         weight = reweigh(equal, power * log_ratio).weight
         if power == 1 or not rounds_left:
@@ -56,3 +56,11 @@ def scout(context: Context, rows: np.ndarray, size: int) -> Population:
         log_prior_ratio = proposal.log_prior_over_proposal(theta)
     parents = systematic_resample(weight.ravel(), size, 0.5)
     return Population(theta[:, parents], from_tiles(paths, _SCOUTS)[..., parents])
+
+
+def has_settled(model: Model, before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether two populations' parameters [parameter, particle] differ by no more than chance."""
+    old, new = (unconstrain(model, theta)[0] for theta in (before, after))
+    spread, chance = new.std(axis=1), 5 / np.sqrt(new.shape[1])
+    changes = [new.mean(axis=1) - old.mean(axis=1), spread - old.std(axis=1)]
+    return bool((np.abs(changes) <= chance * spread).all())

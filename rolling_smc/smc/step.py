@@ -35,4 +35,4 @@ class WindowStep(ABC):
 
     def _empty_block(self, population: Population, steps: int, end: str) -> Block:
         shape = (population.tiles, steps, self.context.model.state_size, TILE)
-        return Block(scratch(end, shape, population.store.dtype), np.zeros_like(population.weight))
+        return Block(scratch(end, shape, population.store.dtype), np.zeros(population.weight.shape))

@@ -64,3 +64,7 @@ def test_scores_judge_the_forecast_made_before():
     step, law = estimator.update(values[100]), exact(values[:100])["next"]
     assert step.log_score == pytest.approx(law.logpdf(values[100]), abs=0.03)
     assert step.pit == pytest.approx(law.cdf(values[100]), abs=0.01)
+
+
+def test_a_first_window_far_from_the_prior():
+    roll_and_check(series(100) + 1e4, every=100, window=100)

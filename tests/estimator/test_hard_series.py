@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from rolling_smc import RollingEstimator, backtest, simulate
+from rolling_smc.smc.guided_step import GuidedStep
 
 WINDOW = 200
 CALM = simulate("sv-leverage", 600, seed=1)["return"].to_numpy()
@@ -69,3 +70,24 @@ def test_a_window_that_empties_and_fills_again():
     table = rolled(values)
     assert table.loc[2 * WINDOW + 2, "log_evidence"] == pytest.approx(0, abs=0.4)
     assert_like_a_fresh_start(table.iloc[-1], values[-WINDOW:])
+
+
+def test_the_smallest_window_and_population():
+    table = backtest(simulate("sv-leverage", 1500, seed=2)["return"], window=20, particles=64)
+    assert np.isfinite(table.forecasts["vol"]).all()
+
+
+@pytest.mark.parametrize("half", ["add", "drop"])
+def test_a_step_that_no_particle_survives_starts_the_window_again(half, monkeypatch):
+    estimator = RollingEstimator(window=WINDOW)
+    estimator.warm_up(CALM[:WINDOW])
+    working = getattr(GuidedStep, half)
+
+    def failing(*args):
+        block = working(*args)
+        block.log_factor[:] = np.nan
+        return block
+
+    monkeypatch.setattr(GuidedStep, half, failing)
+    assert estimator.update(CALM[WINDOW]).rejuvenated
+    assert_like_a_fresh_start(estimator.row(), CALM[1 : WINDOW + 1])
