@@ -41,7 +41,7 @@ class Settings(BaseModel):
     particles: int = Field(1024, ge=MIN_PARTICLES, le=MAX_PARTICLES)
     seed: int = Field(0, ge=0, lt=2**63)
     blocks: Literal["auto", "guided", "csmc", "simple"] = "auto"
-    moves: Literal["auto", "guided", "pg"] = "auto"
+    moves: Literal["auto", "guided", "cphs", "pg", "pgas"] = "auto"
     block_length: int | None = Field(None, ge=1, le=1000)
     candidates: int | None = Field(None, ge=2, le=100_000)
     ess_threshold: float = Field(0.5, gt=0, lt=1)

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from rolling_smc.errors import InputError
+from rolling_smc.mcmc.cphs import CorrelatedHybridMove, CorrelatedPMMHMove, HybridMove
 from rolling_smc.mcmc.guided import GuidedMove
 from rolling_smc.mcmc.move import Move
-from rolling_smc.mcmc.particle_gibbs import ParticleGibbsMove
+from rolling_smc.mcmc.particle_gibbs import AncestorSamplingMove, ParticleGibbsMove
 from rolling_smc.models.contract import GaussianStateModel, Model
 from rolling_smc.settings import Settings
 from rolling_smc.smc.methods import choose_methods
@@ -27,7 +28,11 @@ class Sampler(NamedTuple):
 
 SAMPLERS: dict[str, Sampler] = {
     "guided": Sampler(GuidedMove, chains=64, warm_up=30, most_sweeps=4000),
+    "cphs": Sampler(CorrelatedHybridMove, warm_up=150, most_sweeps=5000, options=("mwg",)),
     "pg": Sampler(ParticleGibbsMove),
+    "pgas": Sampler(AncestorSamplingMove),
+    "cpmmh": Sampler(CorrelatedPMMHMove, chains=4),
+    "phs": Sampler(HybridMove, warm_up=150, most_sweeps=5000, options=("mwg",)),
 }
 
 

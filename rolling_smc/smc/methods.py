@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from rolling_smc.errors import InputError
+from rolling_smc.mcmc.cphs import CorrelatedHybridMove, check_cphs
 from rolling_smc.mcmc.guided import GuidedMove
 from rolling_smc.mcmc.move import Context, Move
-from rolling_smc.mcmc.particle_gibbs import ParticleGibbsMove
+from rolling_smc.mcmc.particle_gibbs import AncestorSamplingMove, ParticleGibbsMove
 from rolling_smc.models.contract import GaussianStateModel, Model
 from rolling_smc.settings import Settings
 from rolling_smc.smc.csmc_step import ConditionalSMCStep
@@ -15,7 +16,9 @@ from rolling_smc.smc.step import WindowStep
 
 MOVES: dict[str, type[Move]] = {
     "guided": GuidedMove,
+    "cphs": CorrelatedHybridMove,
     "pg": ParticleGibbsMove,
+    "pgas": AncestorSamplingMove,
 }
 _CSMC_BLOCK_LENGTH = 10
 CSMC_CANDIDATES = 64
@@ -33,6 +36,8 @@ def choose_methods(model: Model, settings: Settings) -> dict[str, str]:
                 f"normal transitions: use {general}"
             )
         chosen[key] = name if name != "auto" else "guided" if guided else general
+    if chosen["moves"] == "cphs":
+        check_cphs(model, settings.candidates)
     return chosen
 
 
