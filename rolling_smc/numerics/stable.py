@@ -77,6 +77,13 @@ def _cell(position: Any, cells: int) -> tuple[Any, Any]:
     return cell, position * cells - cell
 
 
+def _interpolate(row: Any, along_alpha: Any, along_beta: Any, along_z: Any) -> Any:
+    level, by_beta, by_alpha, by_both = (
+        polynomial(along_z, row[first : first + 4]) for first in range(0, ROW, 4)
+    )
+    return level + along_beta * by_beta + along_alpha * (by_alpha + along_beta * by_both)
+
+
 def _look_up(table: Table, alpha: Any, beta: Any, z: Any) -> tuple[Any, Any]:
     """A table's value, and the log of how far past the body z lies. Below zero, mirror the law."""
     distance = abs(z)
@@ -84,11 +91,8 @@ def _look_up(table: Table, alpha: Any, beta: Any, z: Any) -> tuple[Any, Any]:
     along_alpha = along_alpha * (2 * i + along_alpha) / (2 * i + 1)  # Linear in alpha itself.
     j, along_beta = _cell(0.5 + 0.5 * np.where(z < 0, -beta, beta), _BETA_CELLS)
     k, along_z = _cell(1 - _BODY / (_BODY + distance), _Z_CELLS)
-    row = table.row((i * _BETA_CELLS + j) * _Z_CELLS + k)
-    level, by_beta, by_alpha, by_both = (
-        polynomial(along_z, row[first : first + 4]) for first in range(0, ROW, 4)
-    )
-    value = level + along_beta * by_beta + along_alpha * (by_alpha + along_beta * by_both)
+    position = (i * _BETA_CELLS + j) * _Z_CELLS + k
+    value = table.look_up(position, _interpolate, along_alpha, along_beta, along_z)
     return np.maximum(value, _LEAST_VALUE), -np.log(np.maximum(distance * (1 / _BODY), 1.0))
 
 

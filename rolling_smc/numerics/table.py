@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils
 
-from rolling_smc.numerics.lanes import Lanes, vector_type
+from rolling_smc.numerics.lanes import Lanes, alike, vector_type
 from rolling_smc.numerics.tiles import aligned_zeros
 
 #: A row is one cache line of single-precision numbers.
 ROW = 16
 _SINGLE = np.dtype(np.float32)
+_ROW_TYPE = vector_type(_SINGLE, ROW)
 _INDEX = ir.IntType(32)
 # Compiled code holds a table's address, so none is ever freed.
 _in_use: dict[str, np.ndarray] = {}
@@ -30,53 +32,60 @@ class Table:
         self._values = _in_use.setdefault(self._symbol, values)
         binding.add_symbol(self._symbol, self._values.ctypes.data)
 
-    def row(self, position: Any) -> list[Any]:
-        """The columns at a whole-numbered float. Outside the table, or NaN, it is an end row."""
-        last = len(self._values) - 1
-        inside = np.where(position > 0, np.minimum(position, last), 0.0)
-        if not isinstance(inside, Lanes):
-            return list(np.moveaxis(self._values[inside.astype(np.intp)], -1, 0).astype(np.float64))
-        index = inside.astype(np.int32)
-        if index.width == 1:
-            row = self._load(index.builder, index.builder.extract_element(index.value, _INDEX(0)))
-            columns = [row.take([k]) for k in range(ROW)]
-        else:
-            columns = self._gather(index)
-        return [column.astype(inside.dtype) for column in columns]
+    def look_up(self, position: Any, formula: Callable[..., Any], *args: Any) -> Any:
+        """`formula(columns, *args)` on the row at a whole-numbered float.
 
-    def _load(self, builder: ir.IRBuilder, index: ir.Value) -> Lanes:
+        A position that is outside the table, or NaN, gives a row at one end.
+        """
+        inside = np.where(position > 0, np.minimum(position, len(self._values) - 1), 0.0)
+        if not isinstance(inside, Lanes):
+            return formula(np.moveaxis(self._values[inside.astype(np.intp)], -1, 0), *args)
+        inside, *lanes = alike(inside, *args)
+        # In units of eight bytes, the largest that an address can scale for nothing.
+        offsets = (inside * 8).astype(np.int32)
+        if inside.width > 1:
+            return self._by_groups(offsets, formula, lanes)
+        row = self._load(inside.builder, inside.builder.extract_element(offsets.value, _INDEX(0)))
+        return formula([row.take([k]).astype(inside.dtype) for k in range(ROW)], *lanes)
+
+    def _load(self, builder: ir.IRBuilder, offset: ir.Value) -> Lanes:
         start = builder.module.globals.get(self._symbol)
         if start is None:
-            start = ir.GlobalVariable(builder.module, vector_type(_SINGLE, ROW), self._symbol)
+            start = ir.GlobalVariable(builder.module, ir.ArrayType(ir.IntType(64), 0), self._symbol)
             start.global_constant = True
-        return Lanes(builder, builder.load(builder.gep(start, [index]), align=4), _SINGLE)
+        row = builder.bitcast(builder.gep(start, [_INDEX(0), offset]), _ROW_TYPE.as_pointer())
+        return Lanes(builder, builder.load(row, align=4), _SINGLE)
 
-    def _gather(self, index: Lanes) -> list[Lanes]:
+    def _by_groups(self, offsets: Lanes, formula: Callable[..., Any], args: list[Lanes]) -> Lanes:
         """Load whole rows and transpose them: far faster than a processor's gather by column."""
-        builder, groups = index.builder, index.width // ROW
-        if index.width % ROW:
+        builder, dtype = offsets.builder, args[0].dtype
+        if offsets.width % ROW:
             raise TypeError(f"a table is read by one lane or by a multiple of {ROW}")
 
-        def space(kind: ir.Type, part: ir.Type) -> tuple[ir.Value, ir.Value]:
-            whole = cgutils.alloca_once(builder, kind)
-            return whole, builder.bitcast(whole, part.as_pointer())
+        def in_memory(lanes: Lanes, part: ir.Type) -> ir.Value:
+            whole = cgutils.alloca_once_value(builder, lanes.value)
+            return builder.bitcast(whole, part.as_pointer())
 
-        all_indexes, indexes = space(index.value.type, _INDEX)
-        builder.store(index.value, all_indexes)
-        kinds = vector_type(_SINGLE, index.width), vector_type(_SINGLE, ROW)
-        columns = [space(*kinds) for _ in range(ROW)]
-        with cgutils.for_range(builder, _INDEX(groups)) as group:
-            first = builder.gep(indexes, [builder.mul(group.index, _INDEX(ROW))])
+        each_offset = in_memory(offsets, _INDEX)
+        groups = [in_memory(arg, vector_type(dtype, ROW)) for arg in args]
+        with cgutils.for_range(builder, _INDEX(offsets.width // ROW)) as loop:
+            first = builder.gep(each_offset, [builder.mul(loop.index, _INDEX(ROW))])
             wanted = (builder.load(builder.gep(first, [_INDEX(k)])) for k in range(ROW))
-            square = _transposed([self._load(builder, each) for each in wanted])
-            for part, (_, parts) in zip(square, columns, strict=True):
-                builder.store(part.value, builder.gep(parts, [group.index]))
-        return [Lanes(builder, builder.load(whole), _SINGLE) for whole, _ in columns]
+            columns = _transposed([self._load(builder, offset) for offset in wanted])
+            slots = [builder.gep(group, [loop.index]) for group in groups]
+            parts = [Lanes(builder, builder.load(slot), dtype) for slot in slots]
+            result = formula([column.astype(dtype) for column in columns], *parts)
+            builder.store(result.value, slots[0])
+        whole = builder.bitcast(groups[0], args[0].value.type.as_pointer())
+        return Lanes(builder, builder.load(whole), dtype)
 
 
 def _transposed(rows: list[Lanes]) -> list[Lanes]:
-    """Each round deals the numbers into even and odd, which rotates their position by one bit."""
-    for _ in range(ROW.bit_length() - 1):
+    """Deal pairs of rows into evens and odds: within fours, then by fours, as processors can."""
+    pair = np.arange(2 * ROW).reshape(2, 4, 4)
+    within = [pair[:, :, odd::2].swapaxes(0, 1) for odd in (0, 1)]
+    across = [pair[:, odd::2] for odd in (0, 1)]
+    for deal in (within, within, across, across):
         pairs = list(zip(rows[::2], rows[1::2], strict=True))
-        rows = [a.take(range(odd, 2 * ROW, 2), then=b) for odd in (0, 1) for a, b in pairs]
+        rows = [a.take(hand.ravel().tolist(), then=b) for hand in deal for a, b in pairs]
     return rows
