@@ -11,6 +11,7 @@ _HOMES = {
     "GaussianStateModel": "models.contract",
     "fit": "batch.fit",
     "FitResult": "batch.result",
+    "check_model": "checking",
     "InputError": "errors",
     "Model": "models.contract",
     "RollingEstimator": "estimator",

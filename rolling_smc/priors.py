@@ -1,6 +1,7 @@
 """The prior distributions that users can give to `priors=`."""
 
 from rolling_smc.models.priors import (
+    Above,
     Beta,
     ConditionalNormal,
     Gamma,
@@ -9,4 +10,4 @@ from rolling_smc.models.priors import (
     Normal,
 )
 
-__all__ = ["Beta", "ConditionalNormal", "Gamma", "HalfNormal", "InverseGamma", "Normal"]
+__all__ = ["Above", "Beta", "ConditionalNormal", "Gamma", "HalfNormal", "InverseGamma", "Normal"]

@@ -41,7 +41,7 @@ class Settings(BaseModel):
     particles: int = Field(1024, ge=MIN_PARTICLES, le=MAX_PARTICLES)
     seed: int = Field(0, ge=0, lt=2**63)
     blocks: Literal["auto", "guided", "csmc", "simple"] = "auto"
-    moves: Literal["auto", "guided", "cphs", "pg", "pgas"] = "auto"
+    moves: Literal["auto", "guided", "cphs", "pg", "pgas", "pgas-pr"] = "auto"
     block_length: int | None = Field(None, ge=1, le=1000)
     candidates: int | None = Field(None, ge=2, le=100_000)
     ess_threshold: float = Field(0.5, gt=0, lt=1)
@@ -51,6 +51,8 @@ class Settings(BaseModel):
     levels: tuple[Level, ...] = Field((95.0, 99.0), min_length=1, max_length=32)
     mean: bool = False
     covariates: tuple[Annotated[str, Field(min_length=1)], ...] = Field((), max_length=200)
+    regimes: int | None = Field(None, ge=2, le=4, description="For sv-switching. Default: 2.")
+    shared_leverage: bool | None = Field(None, description="One rho for all of its regimes.")
     threads: int | None = Field(None, ge=1, le=1024)
     priors: dict[str, dict[str, Any]] = {}
 

@@ -21,6 +21,7 @@ from rolling_smc.models.compiled import (
     store_state,
 )
 from rolling_smc.models.contract import Model
+from rolling_smc.models.regimes import SwitchingModel
 from rolling_smc.models.registry import find_model, model_options
 from rolling_smc.numerics.jit import kernel
 from rolling_smc.numerics.random import key_for, subkey
@@ -47,7 +48,7 @@ def typical_parameters(model: Model) -> dict[str, float]:
     return {name: model.typical.get(name, median) for name, median in pairs}
 
 
-def _checked_parameters(model: Model, given: Mapping[str, float]) -> np.ndarray:
+def checked_parameters(model: Model, given: Mapping[str, float]) -> np.ndarray:
     values = typical_parameters(model)
     for name, value in given.items():
         if name not in values:
@@ -94,7 +95,7 @@ def simulate(
     model = find_model(model, Settings.checked(options).model_dump())
     if not 1 <= length <= MAX_LENGTH:
         raise InputError(f"length must be from 1 to {MAX_LENGTH} (got {length})")
-    theta = _checked_parameters(model, parameters or {})
+    theta = checked_parameters(model, parameters or {})
     states, rows = np.empty((length, model.state_size)), np.empty((length, model.row_size))
     rows[:, len(model.observed) : -1] = known_columns = _covariate_table(model, covariates, length)
     _simulate(compile_model(model), theta, key_for(int(seed), "simulate"), states, rows)
@@ -110,7 +111,9 @@ def simulate(
         if model.has_scale:
             log_scale = model.log_scale(model.parameters(theta), as_state(model, list(states.T)))
             table["volatility"] = np.exp(log_scale)
-        else:
+        if isinstance(model, SwitchingModel):
+            table["regime"] = states[:, 1].astype(int) + 1
+        elif not model.has_scale:
             for k, column in enumerate(states.T, 1):
                 table["state" if model.state_size == 1 else f"state_{k}"] = column
     if not np.isfinite(table.to_numpy()).all():

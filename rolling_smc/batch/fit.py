@@ -19,7 +19,7 @@ from rolling_smc.forecast import forecast_columns, forecast_values, summarise
 from rolling_smc.mcmc.move import Context
 from rolling_smc.mcmc.population import Population
 from rolling_smc.memory import check_memory
-from rolling_smc.models.contract import GaussianStateModel, Model
+from rolling_smc.models.contract import Model
 from rolling_smc.models.registry import find_model
 from rolling_smc.numerics.random import Stream, key_for
 from rolling_smc.numerics.threads import Threads
@@ -116,7 +116,7 @@ def _pilot(context: Context, settings: Settings, rows: np.ndarray) -> Population
     """A rough posterior, as a rolling run makes for its first window."""
     size = settings.particles
     if "particles" not in settings.model_fields_set:
-        size = size if isinstance(context.model, GaussianStateModel) else _UNGUIDED_PILOT
+        size = size if context.model.has_guide else _UNGUIDED_PILOT
     own = Context(context.model, context.stream, context.threads)
     return RollingSampler.start(own, Settings.checked({"particles": size}), rows).population
 

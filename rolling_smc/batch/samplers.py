@@ -10,7 +10,8 @@ from rolling_smc.mcmc.cphs import CorrelatedHybridMove, CorrelatedPMMHMove, Hybr
 from rolling_smc.mcmc.guided import GuidedMove
 from rolling_smc.mcmc.move import Move
 from rolling_smc.mcmc.particle_gibbs import AncestorSamplingMove, ParticleGibbsMove
-from rolling_smc.models.contract import GaussianStateModel, Model
+from rolling_smc.mcmc.particle_rejuvenation import ParticleRejuvenationMove
+from rolling_smc.models.contract import Model
 from rolling_smc.settings import Settings
 from rolling_smc.smc.methods import choose_methods
 
@@ -31,6 +32,7 @@ SAMPLERS: dict[str, Sampler] = {
     "cphs": Sampler(CorrelatedHybridMove, warm_up=150, most_sweeps=5000, options=("mwg",)),
     "pg": Sampler(ParticleGibbsMove),
     "pgas": Sampler(AncestorSamplingMove),
+    "pgas-pr": Sampler(ParticleRejuvenationMove),
     "cpmmh": Sampler(CorrelatedPMMHMove, chains=4),
     "phs": Sampler(HybridMove, warm_up=150, most_sweeps=5000, options=("mwg",)),
 }
@@ -43,7 +45,7 @@ def choose_sampler(model: Model, name: str) -> str:
         return best
     if not isinstance(name, str) or name not in SAMPLERS:
         raise InputError(f"there is no sampler {name!r}; there are auto, {', '.join(SAMPLERS)}")
-    if name == "guided" and not isinstance(model, GaussianStateModel):
+    if name == "guided" and not model.has_guide:
         raise InputError(
             f"sampler cannot be guided for model {model.name}, which is not one state with "
             f"normal transitions: use {best}"

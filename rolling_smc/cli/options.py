@@ -93,7 +93,7 @@ def _flag(name: str) -> inspect.Parameter:
     dashed = name.replace("_", "-")
     if field.default not in (None, ()):
         text += f" Default: {_as_typed(field.default)}."
-    if field.annotation is bool:
+    if field.annotation in (bool, bool | None):
         switch = typer.Option(f"--{dashed}/--no-{dashed}", help=text, show_default=False)
         return _keyword(name, Annotated[bool | None, switch], None)
     if get_origin(field.annotation) is Literal:

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from rolling_smc.mcmc.bridge import Estimate, bridge_estimate
-from rolling_smc.mcmc.guide import fit_guide, guide_space, nodes_of, walk
+from rolling_smc.mcmc.guide import nodes_of
+from rolling_smc.mcmc.guides import fit_guide, fresh_uniforms, space_for, walk
 from rolling_smc.mcmc.move import Context, Move, retuned
 from rolling_smc.mcmc.population import Population
 from rolling_smc.mcmc.proposal import StudentProposal
@@ -33,12 +34,14 @@ _POOR_ACCEPTANCE = 0.3
 def _fresh_noise(noise: Any, steps: int, key: int) -> None:
     for step in range(steps):
         store(normals(load(noise, step), subkey(key, step)), noise, step)
+    fresh_uniforms(noise, steps, key)
 
 
 @stage
 def _keep_accepted(accept: Any, trial: Any, path: Any, start: int, stop: int) -> None:
     for t in range(start, stop):
-        store(where(accept, load(trial, t - start, 0), load(path, t, 0)), path, t, 0)
+        for k in range(path.shape[1]):
+            store(where(accept, load(trial, t - start, k), load(path, t, k)), path, t, k)
 
 
 @kernel
@@ -92,6 +95,7 @@ def _move_parameters(
     for tile in range(*tiles):
         p, path = load_parameters(model, theta[tile]), paths[tile, offset:]
         fit_guide(model, p, rows, path, 0, length, nodes, guide)
+        fresh_uniforms(noise, length, subkey(key, tile, -1))
         current = walk(model, p, rows, path, 0, length, nodes, guide, noise, None)
         current += load(log_priors, tile, 0)
         for k in range(proposals.shape[1]):
@@ -148,7 +152,7 @@ def draw_from_guide(
     log_weights = np.empty((len(tiled), TILE))
 
     def work(tiles: Span) -> None:
-        space = guide_space(len(rows), rows.dtype)
+        space = space_for(context.model, len(rows))
         _draw_paths(context.compiled, tiles, tiled, rows, nodes, key, space, out, log_weights)
 
     context.threads.run(work, len(tiled), log_weights.size * len(rows))
@@ -213,7 +217,7 @@ class GuidedMove(Move):
         key = self.context.stream.key()
 
         def work(tiles: Span) -> None:
-            space = guide_space(steps, self.rows.dtype)
+            space = space_for(self.context.model, steps)
             moving(self.context.compiled, tiles, *shared, *args, key, space, *out)
 
         self.context.threads.run(work, population.tiles, 2 * population.size * len(self.rows))

@@ -13,14 +13,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from rolling_smc.mcmc.bridge import Estimate, bridge_estimate
-from rolling_smc.mcmc.guide import fit_guide, guide_space, nodes_of, walk
+from rolling_smc.mcmc.guide import nodes_of
 from rolling_smc.mcmc.guided import draw_from_guide
+from rolling_smc.mcmc.guides import fit_guide, space_for, walk
 from rolling_smc.mcmc.move import Context, Move
 from rolling_smc.mcmc.particle_filter import genealogy_space, run_filter, trace_path
 from rolling_smc.mcmc.population import Population
 from rolling_smc.mcmc.proposal import StudentProposal
 from rolling_smc.models.compiled import load_parameters
-from rolling_smc.models.contract import GaussianStateModel
 from rolling_smc.numerics.jit import kernel
 from rolling_smc.numerics.random import subkey
 from rolling_smc.numerics.threads import Span
@@ -149,7 +149,7 @@ class GuideLikelihood:
         shared = (population.theta, population.store, population.start, rows, self._nodes)
 
         def work(tiles: Span) -> None:
-            space = guide_space(len(rows), rows.dtype)
+            space = space_for(context.model, len(rows))
             _guide_weights(context.compiled, tiles, *shared, space, out)
 
         context.threads.run(work, population.tiles, out.size * len(rows))
@@ -160,7 +160,7 @@ def likelihood_for(move: Move, population: Population) -> Likelihood:
     """The move's own `likelihood` if it has one, else the cheapest that the model allows."""
     if (own := getattr(move, "likelihood", None)) is not None:
         return own
-    if isinstance(move.context.model, GaussianStateModel):
+    if move.context.model.has_guide:
         return GuideLikelihood(move.context, move.rows, population)
     likelihood = FilterLikelihood(move.context, move.rows)
     likelihood.tune(population, variance=1.0)

@@ -46,7 +46,7 @@ from rolling_smc.numerics.tiles import (
 from rolling_smc.numerics.tracing import traced
 
 #: Rows of `log_weights`: the filter's own, those that pick parents, and their difference.
-_OWN, _PICKING, _BOOSTS = range(3)
+_OWN, PICKING, _BOOSTS = range(3)
 #: Silva et al.'s epsilon (appendix B), which bounds the auxiliary filter's weights.
 _DEFENCE = 0.05
 _EVEN_ENOUGH = 0.6
@@ -126,14 +126,12 @@ def _look_ahead(model: Any, p: Any, rows: Any, t: int, cloud: Any, step: int, bo
     for first in range(0, cloud.size, CHUNK):
         x, like = load_candidates(model, cloud.states, step, first), load_chunk(cloud.weight, 0)
         fit = log_observation(model, p, _likely_next(model, p, x, before, like), row)
-        store_log_weights(fit, cloud, _PICKING, first)
-    _weigh(cloud, _PICKING)
+        store_log_weights(fit, cloud, PICKING, first)
+    _weigh(cloud, PICKING)
     for first in range(0, cloud.size, CHUNK):
         boost = log(_DEFENCE + (1 - _DEFENCE) * load_chunk(cloud.weight, first))
         store_chunk(boost, boosts, first)
-        store_log_weights(
-            load_chunk(cloud.log_weights, _OWN, first) + boost, cloud, _PICKING, first
-        )
+        store_log_weights(load_chunk(cloud.log_weights, _OWN, first) + boost, cloud, PICKING, first)
 
 
 @stage
@@ -183,12 +181,12 @@ def run_filter(
             log_picking, before = log_sum, (t - 1) % room
             if auxiliary:
                 _look_ahead(model, p, rows, t, cloud, before, boosts)
-                log_picking, total, ess = _weigh(cloud, _PICKING)
+                log_picking, total, ess = _weigh(cloud, PICKING)
             family.resampled[step] = ess < _EVEN_ENOUGH * cloud.size
             if family.resampled[step]:
                 ancestors, anchor = family.ancestors[step], 0
                 if not len(path):
-                    anchor = choose(cloud, _PICKING if auxiliary else _OWN, subkey(step_key, -2))
+                    anchor = choose(cloud, PICKING if auxiliary else _OWN, subkey(step_key, -2))
                 _resample_around(cloud, total, anchor, subkey(step_key, -1), ancestors)
                 _inherit(cloud, before, ancestors)
                 _level(cloud)
@@ -205,6 +203,22 @@ def run_filter(
 
 
 @stage
+def pick_parents(family: Any, t: int, anchor: int, key: int) -> None:
+    """Resample the parents of the candidates of time `t`, given that the first's is `anchor`."""
+    _, total, _ = _weigh(family.cloud, _OWN)
+    _resample_around(family.cloud, total, anchor, key, family.ancestors[t])
+    _inherit(family.cloud, t - 1, family.ancestors[t])
+    family.resampled[t] = True
+
+
+@stage
+def grow_afresh(model: Any, p: Any, rows: Any, t: int, path: Any, family: Any, key: int) -> None:
+    """Draw and weigh the candidates of time `t`, from parents of equal weight."""
+    _level(family.cloud)
+    _grow(model, p, rows, t, path, family, 0.0, key)
+
+
+@stage
 def sample_ancestors(model: Any, p: Any, rows: Any, path: Any, family: Any, key: int) -> None:
     """Conditional SMC whose reference draws a new parent at each step (Kim, Algorithm 3-1)."""
     cloud = family.cloud
@@ -218,14 +232,10 @@ def sample_ancestors(model: Any, p: Any, rows: Any, path: Any, family: Any, key:
                     model, p, load_candidates(model, cloud.states, t - 1, first), row, x_next
                 )
                 log_weight = load_chunk(cloud.log_weights, _OWN, first)
-                store_log_weights(log_weight + link, cloud, _PICKING, first)
-            anchor = choose(cloud, _PICKING, subkey(step_key, -2))
-            _, total, _ = _weigh(cloud, _OWN)
-            _resample_around(cloud, total, anchor, subkey(step_key, -1), family.ancestors[t])
-            _inherit(cloud, t - 1, family.ancestors[t])
-            family.resampled[t] = True
-        _level(cloud)
-        _grow(model, p, rows, t, path, family, 0.0, step_key)
+                store_log_weights(log_weight + link, cloud, PICKING, first)
+            anchor = choose(cloud, PICKING, subkey(step_key, -2))
+            pick_parents(family, t, anchor, subkey(step_key, -1))
+        grow_afresh(model, p, rows, t, path, family, step_key)
 
 
 @stage

@@ -10,7 +10,7 @@ import numpy as np
 
 from rolling_smc.mcmc.candidates import cloud_space
 from rolling_smc.mcmc.conditional_smc import filter_forward, simulate_backward
-from rolling_smc.mcmc.density import log_path_density
+from rolling_smc.mcmc.density import log_path_density, rederive_paths
 from rolling_smc.mcmc.move import Context, Move, retuned
 from rolling_smc.mcmc.particle_filter import genealogy_space, sample_ancestors, trace_path
 from rolling_smc.mcmc.population import Population
@@ -121,6 +121,7 @@ class ParametersGivenPath:
         self._acceptances.append(acceptance)
         population.theta = to_tiles(theta, self._rows.dtype)
         drawn = draw_coefficients(self._context, population, self._rows)
+        rederive_paths(self._context, population, self._rows)
         return float(acceptance[self._block].mean()) if self._block else drawn
 
 

@@ -68,6 +68,8 @@ class Model(ABC):
     #: The settings that the constructor takes by keyword and keeps as attributes.
     options: tuple[str, ...] = ()
 
+    #: Whether the guided samplers can serve it. Its base class says.
+    has_guide: bool = False
     # Set by `with_priors`, `with_regression` and `for_scale`.
     changed_priors: Mapping[str, Prior] = MappingProxyType({})
     has_intercept: bool = False
@@ -340,14 +342,16 @@ class Model(ABC):
             raise InputError(f"{name} lies between {low:g} and {high:g}, but {prior} goes outside")
         if name in self.coefficients and not isinstance(prior, Normal):
             raise InputError(f"the prior of the coefficient {name} must be normal")
-        if isinstance(prior, ConditionalNormal):
-            parent = self.priors.get(prior.depends_on)
-            if parent is None or parent.support[0] < 0:
-                raise InputError(f"the prior of {name} must depend on a positive parameter")
+        if prior.depends_on is not None and prior.depends_on not in self.priors.keys() - {name}:
+            raise InputError(f"the prior of {name} must depend on another parameter of the model")
+        if isinstance(prior, ConditionalNormal) and self.priors[prior.variance].support[0] < 0:
+            raise InputError(f"the prior of {name} must depend on a positive parameter")
 
 
 class GaussianStateModel(Model):
     """One continuous state with normal transitions. Such a model gets the guided samplers."""
+
+    has_guide = True
 
     @abstractmethod
     def initial(self, p: Any) -> tuple[Any, Any]:

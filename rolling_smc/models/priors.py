@@ -141,6 +141,28 @@ class Gamma(Prior):
 
 
 @dataclass(frozen=True)
+class Above(Prior):
+    """The excess over the parameter that `lower` names is gamma."""
+
+    lower: str
+    shape: float
+    rate: float
+    kind = "above"
+    _positive = ("shape", "rate")
+
+    @property
+    def depends_on(self) -> str:
+        return self.lower
+
+    def log_density(self, value: np.ndarray, others: Draws) -> np.ndarray:
+        excess = value - others[self.lower]
+        return np.where(excess > 0, Gamma(self.shape, self.rate).log_density(excess, {}), -math.inf)
+
+    def draw(self, rng: np.random.Generator, count: int, others: Draws) -> np.ndarray:
+        return others[self.lower] + Gamma(self.shape, self.rate).draw(rng, count, {})
+
+
+@dataclass(frozen=True)
 class InverseGamma(Prior):
     shape: float
     scale: float

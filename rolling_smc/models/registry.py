@@ -15,6 +15,7 @@ from rolling_smc.models.rsv import RealizedSV
 from rolling_smc.models.sv import SV, SVLeverage
 from rolling_smc.models.sv_outlier import SVOutlier, SVOutlierLeverage
 from rolling_smc.models.sv_stable import SVStable
+from rolling_smc.models.sv_switching import SVSwitching
 from rolling_smc.models.sv_t import SVT, SVTLeverage
 
 MODELS: dict[str, type[Model]] = {
@@ -29,6 +30,7 @@ MODELS: dict[str, type[Model]] = {
         SVOutlierLeverage,
         SVStable,
         GarchDiffusion,
+        SVSwitching,
         LinearGaussian,
     )
 }

@@ -11,17 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from rolling_smc.mcmc.guide import (
-    CENTRE,
-    SPREAD,
-    fit_guide,
-    guide_space,
-    innovation_law,
-    nodes_of,
-    walk,
-)
+from rolling_smc.mcmc import switching_guide
+from rolling_smc.mcmc.guide import CENTRE, SPREAD, innovation_law, nodes_of
+from rolling_smc.mcmc.guides import fit_guide, fresh_uniforms, space_for, walk
 from rolling_smc.mcmc.population import Population
 from rolling_smc.models.compiled import initial_moments, load_parameters, load_row, next_moments
+from rolling_smc.models.regimes import SwitchingModel
 from rolling_smc.numerics.elementary import maximum, minimum, sqrt, where
 from rolling_smc.numerics.jit import kernel, stage
 from rolling_smc.numerics.random import normals, subkey
@@ -82,6 +77,7 @@ def _add(
     start = stop - 1 - kept
     for tile in range(*tiles):
         p, path = load_parameters(model, theta[tile]), paths[tile, offset:]
+        fresh_uniforms(noise, kept + 1, subkey(key, tile, -1))
         fit_guide(model, p, old_rows, path, start, stop - 1, old_nodes, guide)
         old = walk(model, p, old_rows, path, start, stop - 1, old_nodes, guide, noise, None)
         store(normals(p[0], subkey(key, tile)), noise, kept)
@@ -97,6 +93,8 @@ def _add(
 @traced
 def _merged_noise(model: Any, p: Any, row: Any, nodes: Any, guide: Any, noise: Any) -> Any:
     """Rotate the first two normals into one that places the second state and one to discard."""
+    if isinstance(model, SwitchingModel):
+        return switching_guide.merged_noise(model, p, row, nodes, guide, noise)
     centre, spread = load(nodes, 0, CENTRE), load(nodes, 0, SPREAD)
     first_mean, first_sd = initial_moments(model, p)
     _, first_width, _ = innovation_law(first_mean, first_sd, nodes, guide, 0)
@@ -117,6 +115,7 @@ def _drop(
     rows: Any,
     old_nodes: Any,
     new_nodes: Any,
+    key: int,
     space: Any,
     block: Any,
     log_factor: Any,
@@ -125,6 +124,7 @@ def _drop(
     new_rows, kept = rows[1:], len(new_nodes)
     for tile in range(*tiles):
         p, path = load_parameters(model, theta[tile]), paths[tile, offset:]
+        fresh_uniforms(noise, kept + 1, subkey(key, tile, -1))
         fit_guide(model, p, rows, path, 0, kept + 1, old_nodes, guide)
         old = walk(model, p, rows, path, 0, kept + 1, old_nodes, guide, noise, None)
         store(_merged_noise(model, p, load_row(model, rows, 0), old_nodes, guide, noise), noise, 1)
@@ -150,17 +150,15 @@ class GuidedStep(WindowStep):
     def drop(self, population: Population, rows: np.ndarray) -> Block:
         kept = min(self.block_length, population.length - 1)
         old_nodes = nodes_of(population.store, population.weight, population.start, kept + 1)
-        block = self._empty_block(population, kept, "oldest")
-        return self._remap(_drop, population, block, rows, old_nodes, old_nodes[1:].copy())
+        block, key = self._empty_block(population, kept, "oldest"), self.context.stream.key()
+        return self._remap(_drop, population, block, rows, old_nodes, old_nodes[1:].copy(), key)
 
     def _remap(self, half_step: Any, population: Population, block: Block, *args: Any) -> Block:
         context, steps = self.context, min(self.block_length, population.length) + 1
         shared = (population.theta, population.store, population.start, *args)
 
         def work(tiles: Span) -> None:
-            half_step(
-                context.compiled, tiles, *shared, guide_space(steps, block.states.dtype), *block
-            )
+            half_step(context.compiled, tiles, *shared, space_for(context.model, steps), *block)
 
         context.threads.run(work, population.tiles, 2 * population.size * steps, first_alone=True)
         return block

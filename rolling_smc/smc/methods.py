@@ -7,7 +7,8 @@ from rolling_smc.mcmc.cphs import CorrelatedHybridMove, check_cphs
 from rolling_smc.mcmc.guided import GuidedMove
 from rolling_smc.mcmc.move import Context, Move
 from rolling_smc.mcmc.particle_gibbs import AncestorSamplingMove, ParticleGibbsMove
-from rolling_smc.models.contract import GaussianStateModel, Model
+from rolling_smc.mcmc.particle_rejuvenation import ParticleRejuvenationMove
+from rolling_smc.models.contract import Model
 from rolling_smc.settings import Settings
 from rolling_smc.smc.csmc_step import ConditionalSMCStep
 from rolling_smc.smc.guided_step import GuidedStep
@@ -19,16 +20,23 @@ MOVES: dict[str, type[Move]] = {
     "cphs": CorrelatedHybridMove,
     "pg": ParticleGibbsMove,
     "pgas": AncestorSamplingMove,
+    "pgas-pr": ParticleRejuvenationMove,
 }
 _CSMC_BLOCK_LENGTH = 10
 CSMC_CANDIDATES = 64
 
 
+def _general_move(model: Model) -> str:
+    if model.is_degenerate:
+        return "pgas-pr"
+    return "cphs" if model.recovers_normals else "pg"
+
+
 def choose_methods(model: Model, settings: Settings) -> dict[str, str]:
     """The names under "blocks" and "moves", with `auto` resolved."""
-    guided = isinstance(model, GaussianStateModel)
+    guided = model.has_guide
     chosen = {}
-    for key, general in (("blocks", "csmc"), ("moves", "pg")):
+    for key, general in (("blocks", "csmc"), ("moves", _general_move(model))):
         name = getattr(settings, key)
         if name == "guided" and not guided:
             raise InputError(

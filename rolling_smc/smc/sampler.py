@@ -15,7 +15,6 @@ from rolling_smc.mcmc.density import log_path_density
 from rolling_smc.mcmc.guided import GuidedMove
 from rolling_smc.mcmc.move import Context, Move
 from rolling_smc.mcmc.population import Population
-from rolling_smc.models.contract import GaussianStateModel
 from rolling_smc.numerics.weights import Reweighted, largest_power, reweigh
 from rolling_smc.settings import MIN_WINDOW, Settings
 from rolling_smc.smc.methods import MOVES, choose_methods, window_step
@@ -67,7 +66,7 @@ class RollingSampler:
     def start(cls, context: Context, settings: Settings, rows: np.ndarray) -> RollingSampler:
         """The posterior of the first window."""
         model, size = context.model, settings.particles
-        if isinstance(model, GaussianStateModel):
+        if model.has_guide:
             unknown = Estimate(math.nan, math.inf)
             sampler = cls(context, settings, rows, scout(context, rows, size), unknown, size)
             for rounds in range(1, _MOST_SETTLING_ROUNDS + 1):
@@ -172,7 +171,7 @@ class RollingSampler:
     def _start_again(self, rows: np.ndarray) -> None:
         """When no particle survives a step, find out whether the guide or the data is to blame."""
         model = self.context.model
-        if not isinstance(model, GaussianStateModel):
+        if not model.has_guide:
             raise InputError(f"model {model.name} gives this observation no probability")
         fresh = self.start(self.context, self._settings, rows)
         self.window, self.population = fresh.window, fresh.population
@@ -223,6 +222,6 @@ class RollingSampler:
         self.activity.acceptances.append(rejuvenate(self.population, move, sweeps))
         self.ess = float(size)
         whole_rows = all(power in (0, 1) for power in self.window.rows[[0, -1], POWER])
-        if whole_rows and isinstance(self.context.model, GaussianStateModel):
+        if whole_rows and self.context.model.has_guide:
             self.evidence = self.evidence.combined_with(anchor_evidence(self.population, move))
         self.activity.seconds += time.perf_counter() - began

@@ -11,6 +11,7 @@ from rolling_smc.mcmc.move import Context
 from rolling_smc.mcmc.population import Population
 from rolling_smc.mcmc.proposal import StudentProposal, unconstrain
 from rolling_smc.models.contract import GaussianStateModel, Model
+from rolling_smc.models.regimes import SwitchingModel
 from rolling_smc.numerics.tiles import TILE, aligned_zeros, from_tiles
 from rolling_smc.numerics.weights import largest_power, reweigh, systematic_resample
 
@@ -34,10 +35,10 @@ def prior_draws(context: Context, count: int) -> np.ndarray:
 def scout(context: Context, rows: np.ndarray, size: int) -> Population:
     """Adaptive importance sampling from the prior toward the posterior, with tempered weights."""
     model = context.model
-    assert isinstance(model, GaussianStateModel)
+    assert isinstance(model, GaussianStateModel | SwitchingModel)
     centres = model.rough_states(rows[:, 0].astype(np.float64))
     nodes = np.column_stack([centres, np.full(len(rows), 0.5)]).astype(rows.dtype)
-    paths = aligned_zeros((_SCOUTS // TILE, len(rows), 1, TILE), rows.dtype)
+    paths = aligned_zeros((_SCOUTS // TILE, len(rows), model.state_size, TILE), rows.dtype)
     equal = np.full((_SCOUTS // TILE, TILE), 1 / _SCOUTS)
     theta, log_prior_ratio = prior_draws(context, _SCOUTS), np.zeros(_SCOUTS)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
