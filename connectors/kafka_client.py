@@ -15,6 +15,7 @@ from connectors.stream import UnavailableError
 Result = TypeVar("Result")
 
 PATIENCE_SECONDS = 10.0
+FIRST_WITH_TRANSACTIONS = (0, 11)
 CLIENT_DEFAULTS = {**KafkaProducer.DEFAULT_CONFIG, **KafkaConsumer.DEFAULT_CONFIG}
 RESERVED_OPTIONS = frozenset(
     {
@@ -40,13 +41,15 @@ _OUR_DEFAULTS = {
     # A partition that is resumed waits for the fetch in flight.
     "fetch_max_wait_ms": 100,
 }
+_OLD_BROKER = 'a broker before 0.11 needs api_version, and sink.delivery = "at-least-once"'
 _CURES = {
     errors.AuthorizationError: "grant access to the topics, the group and the transactional ids",
     errors.SaslAuthenticationFailedError: "check the SASL user and password",
     errors.InvalidSessionTimeoutError: "set session_timeout_ms within the broker's limits",
     errors.FencedInstanceIdError: "give each member its own group_instance_id",
     errors.UnsupportedCodecError: "install the codecs with pip install '.[compression]'",
-    errors.KafkaConfigurationError: "check the client options",
+    errors.KafkaConfigurationError: "check the client options; " + _OLD_BROKER,
+    errors.IncompatibleBrokerVersion: _OLD_BROKER,
 }
 
 
@@ -86,13 +89,17 @@ class Cluster:
     options: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     def consumer(self, group: str | None, member: bool = True) -> KafkaConsumer:
+        reading = {"isolation_level": "read_committed"}
+        if self.options.get("api_version", FIRST_WITH_TRANSACTIONS) < FIRST_WITH_TRANSACTIONS:
+            session = {**_OUR_DEFAULTS, **self.options}["session_timeout_ms"]
+            reading = {"max_poll_interval_ms": session}
         return self._client(
             KafkaConsumer,
             group_instance_id=self.options.get("group_instance_id") if member else None,
             group_id=group,
             enable_auto_commit=False,
             auto_offset_reset="earliest",
-            isolation_level="read_committed",
+            **reading,
         )
 
     def producer(self, transactional_id: str | None = None) -> KafkaProducer:
