@@ -46,7 +46,7 @@ from rolling_smc.numerics.tiles import (
 from rolling_smc.numerics.tracing import traced
 
 #: Rows of `log_weights`: the filter's own, those that pick parents, and their difference.
-_OWN, PICKING, _BOOSTS = range(3)
+OWN, PICKING, _BOOSTS = range(3)
 #: Silva et al.'s epsilon (appendix B), which bounds the auxiliary filter's weights.
 _DEFENCE = 0.05
 _EVEN_ENOUGH = 0.6
@@ -131,7 +131,7 @@ def _look_ahead(model: Any, p: Any, rows: Any, t: int, cloud: Any, step: int, bo
     for first in range(0, cloud.size, CHUNK):
         boost = log(_DEFENCE + (1 - _DEFENCE) * load_chunk(cloud.weight, first))
         store_chunk(boost, boosts, first)
-        store_log_weights(load_chunk(cloud.log_weights, _OWN, first) + boost, cloud, PICKING, first)
+        store_log_weights(load_chunk(cloud.log_weights, OWN, first) + boost, cloud, PICKING, first)
 
 
 @stage
@@ -145,7 +145,7 @@ def _grow(
     if family.resampled[step]:
         source, source_step = cloud.parents, 0
     for first in range(0, cloud.size, CHUNK):
-        log_weight = load_chunk(cloud.log_weights, _OWN, first)
+        log_weight = load_chunk(cloud.log_weights, OWN, first)
         if t == 0:
             x = draw_initial(model, p, log_weight, subkey(key, first))
         else:
@@ -155,13 +155,13 @@ def _grow(
             x = with_reference(model, x, load_state(model, path, t), first)
         store_candidates(x, cloud.states, step, first)
         log_weight += log_observation(model, p, x, row) - offset
-        store_log_weights(log_weight, cloud, _OWN, first)
+        store_log_weights(log_weight, cloud, OWN, first)
 
 
 @stage
 def _level(cloud: Any) -> None:
     for candidate in range(cloud.log_weights.shape[1]):
-        cloud.log_weights[_OWN, candidate] = 0
+        cloud.log_weights[OWN, candidate] = 0
 
 
 @stage
@@ -186,16 +186,16 @@ def run_filter(
             if family.resampled[step]:
                 ancestors, anchor = family.ancestors[step], 0
                 if not len(path):
-                    anchor = choose(cloud, PICKING if auxiliary else _OWN, subkey(step_key, -2))
+                    anchor = choose(cloud, PICKING if auxiliary else OWN, subkey(step_key, -2))
                 _resample_around(cloud, total, anchor, subkey(step_key, -1), ancestors)
                 _inherit(cloud, before, ancestors)
                 _level(cloud)
                 if auxiliary:
                     for offspring in range(cloud.size):
-                        cloud.log_weights[_OWN, offspring] = -boosts[ancestors[offspring]]
+                        cloud.log_weights[OWN, offspring] = -boosts[ancestors[offspring]]
                 log_likelihood, log_sum = log_likelihood + log_picking - log_sum, log_size
         _grow(model, p, rows, t, path, family, log_sum, step_key)
-        log_sum, total, ess = _weigh(cloud, _OWN)
+        log_sum, total, ess = _weigh(cloud, OWN)
         if not 0 < total < math.inf:
             return -math.inf
         log_likelihood += log_sum
@@ -205,7 +205,7 @@ def run_filter(
 @stage
 def pick_parents(family: Any, t: int, anchor: int, key: int) -> None:
     """Resample the parents of the candidates of time `t`, given that the first's is `anchor`."""
-    _, total, _ = _weigh(family.cloud, _OWN)
+    _, total, _ = _weigh(family.cloud, OWN)
     _resample_around(family.cloud, total, anchor, key, family.ancestors[t])
     _inherit(family.cloud, t - 1, family.ancestors[t])
     family.resampled[t] = True
@@ -231,7 +231,7 @@ def sample_ancestors(model: Any, p: Any, rows: Any, path: Any, family: Any, key:
                 link = log_next(
                     model, p, load_candidates(model, cloud.states, t - 1, first), row, x_next
                 )
-                log_weight = load_chunk(cloud.log_weights, _OWN, first)
+                log_weight = load_chunk(cloud.log_weights, OWN, first)
                 store_log_weights(log_weight + link, cloud, PICKING, first)
             anchor = choose(cloud, PICKING, subkey(step_key, -2))
             pick_parents(family, t, anchor, subkey(step_key, -1))
@@ -241,7 +241,7 @@ def sample_ancestors(model: Any, p: Any, rows: Any, path: Any, family: Any, key:
 @stage
 def trace_path(model: Any, family: Any, key: int, out: Any) -> None:
     """Draw one of the last candidates, and write its line of descent into `out`."""
-    chosen = choose(family.cloud, _OWN, key)
+    chosen = choose(family.cloud, OWN, key)
     for t in range(len(out) - 1, -1, -1):
         store_state(load_state(model, family.cloud.states[:, :, chosen], t), out, t)
         if family.resampled[t]:
