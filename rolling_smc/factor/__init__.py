@@ -1,0 +1,1 @@
+"""Factor stochastic volatility: many series whose covariance comes from a few factors."""

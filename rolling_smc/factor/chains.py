@@ -1,0 +1,189 @@
+"""Algorithm S9 of Gunawan, Carter and Kohn, for one tile of independent chains.
+
+Chains lie side by side in lanes, and the univariate models are shared out among threads.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rolling_smc.factor import kernels
+from rolling_smc.factor.loadings import Regressions, draw_level, draw_loadings, free_loadings, shear
+from rolling_smc.factor.model import FactorModel
+from rolling_smc.factor.volatility import Volatility
+from rolling_smc.mcmc.move import Context
+from rolling_smc.mcmc.population import Population
+from rolling_smc.numerics.random import Stream
+from rolling_smc.numerics.threads import Span, Threads
+from rolling_smc.numerics.tiles import TILE, aligned_zeros, scratch
+
+CHAINS = TILE
+
+
+class Draws(NamedTuple):
+    """What a forecast needs of the posterior. The last axis of each array is the draw."""
+
+    loadings: np.ndarray  # [series, factor, draw]
+    own: np.ndarray  # [parameter, series, draw]
+    common: np.ndarray  # [parameter, factor, draw]
+    #: The series' and then the factors' last log variances and errors.
+    states: np.ndarray
+    errors: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Sequence[Draws]) -> Draws:
+        return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+
+    def at(self, positions: np.ndarray | slice) -> Draws:
+        return Draws(*(array[..., positions] for array in self))
+
+
+def _aligned(values: np.ndarray, dtype: type) -> np.ndarray:
+    copied = aligned_zeros(values.shape, dtype)
+    copied[...] = values
+    return copied
+
+
+class Chains:
+    """`CHAINS` Markov chains on the posterior of `returns` [time, series], in which NaN is missing.
+
+    `populations` are the series' and then the factors', and `factors` is [time, factor, chain].
+    """
+
+    def __init__(
+        self,
+        model: FactorModel,
+        returns: np.ndarray,
+        loadings: np.ndarray,
+        factors: np.ndarray,
+        populations: Sequence[Population],
+        stream: Stream,
+        threads: Threads,
+    ) -> None:
+        self.model, self.series, self.leaders = model, returns.shape[1], list[int]()
+        self._stream, self._threads = stream, threads
+        zeros = np.zeros((len(returns), model.factors, *returns.shape[2:]))
+        self._returns = np.concatenate([returns, zeros], axis=1)
+        identity = np.eye(model.factors)[..., None].repeat(CHAINS, axis=-1)
+        self._loadings = _aligned(np.concatenate([loadings, identity]), np.float64)
+        self.factors = _aligned(factors, np.float64)
+        self._free = free_loadings(self.series, model.factors, [])
+        self._bearings = np.zeros((self.series, model.factors, 1))
+        self._terms = aligned_zeros((0,), np.float32)
+        self.processes = [model.own] * self.series + [model.common] * model.factors
+        own, common = (Context(each.grid, stream, Threads(1)) for each in (model.own, model.common))
+        self.volatilities = []
+        for row, population in enumerate(populations):
+            # A stream each, so that the numbers do not depend on which thread comes first.
+            context = copy.copy(own if row < self.series else common)
+            context.stream = Stream(stream.key())
+            self.volatilities.append(Volatility(context, population, self.processes[row].steps))
+
+    @property
+    def loadings(self) -> np.ndarray:
+        """A view [series, factor, chain]."""
+        return self._loadings[: self.series]
+
+    def restrict(self, leaders: Sequence[int]) -> None:
+        """Fix at zero each leader's loadings on later factors."""
+        self.leaders = list(leaders)
+        self._free = free_loadings(self.series, self.model.factors, leaders)
+        self.loadings[~self._free[: self.series]] = 0
+
+    def orient(self, bearings: np.ndarray) -> None:
+        """A factor and its loadings can both change sign. Keep them toward these [series, factor].
+
+        The sign of one loading would not do, since any one may lie near zero.
+        """
+        self._bearings = bearings[..., None].copy()
+
+    def select(self, parents: np.ndarray) -> None:
+        """Make chain i a copy of chain `parents[i]`."""
+        for array in (self._loadings, self.factors):
+            array[...] = array[..., parents]
+        for volatility in self.volatilities:
+            volatility.population.select(parents)
+
+    def sweep(self, tune: bool = False) -> None:
+        rows, count = self._free.shape
+        if len(self._terms) != len(self.factors):
+            self._terms = aligned_zeros((len(self.factors), rows, 2, CHAINS), np.float32)
+        shapes = (rows, count, count, CHAINS), (rows, count, CHAINS)
+        sums = Regressions(*(aligned_zeros(shape, np.float64) for shape in shapes))
+
+        def work(span: Span) -> None:
+            for row in range(*span):
+                self._move_volatility(row, tune, sums)
+
+        self._threads.run(work, rows, self._terms.size)
+        above = np.triu_indices(count, 1)
+        sums.gram[:, above[0], above[1]] = sums.gram[:, above[1], above[0]]
+        rng, prior = self._stream.generator(), self.model.loading_precision
+        draw_loadings(rng, self._loadings, self._free, sums, prior)
+        shear(rng, self._loadings, self._free, sums, prior)
+        for factor in range(count):
+            self._interweave(rng, factor)
+        self.loadings[...] *= np.where((self.loadings * self._bearings).sum(axis=0) < 0, -1, 1)
+        self._draw_factors()
+
+    def draws(self) -> Draws:
+        """A copy of where the chains are."""
+        theta = [each.population.flat_theta() for each in self.volatilities]
+        return Draws(
+            self.loadings.copy(),
+            np.stack(theta[: self.series], axis=1),
+            np.stack(theta[self.series :], axis=1),
+            np.array([each.path[-1, 0] for each in self.volatilities], np.float64),
+            self._last_errors(),
+        )
+
+    def slide(self, returns: np.ndarray, drop: bool) -> None:
+        """Take one more row of returns, and perhaps drop the first. Sweeps must follow."""
+        pairs = zip(self.volatilities, self._last_errors(), strict=True)
+        variances = np.exp([each.slide(error, drop) for each, error in pairs])
+        row = np.append(returns, np.zeros(self.model.factors))
+        self._returns = np.vstack([self._returns[int(drop) :], row])
+        self.factors = _aligned(
+            np.concatenate([self.factors[int(drop) :], self.factors[-1:]]), np.float64
+        )
+        # The newest errors have no next state yet, so leverage plays no part in their factors.
+        precision = ~np.isnan(row)[:, None] / variances
+        terms = np.stack([precision, precision * np.nan_to_num(row)[:, None]], axis=1)
+        self._run_factors((0, 1), _aligned(terms[None], np.float32), self._stream.key(), -1)
+
+    def _last_errors(self) -> np.ndarray:
+        return self._returns[-1, :, None] - (self._loadings * self.factors[-1]).sum(axis=1)
+
+    def _move_volatility(self, row: int, tune: bool, sums: Regressions) -> None:
+        volatility, common_part = self.volatilities[row], (row, self._loadings[row], self.factors)
+        rows = scratch("errors", (volatility.population.length, 2, CHAINS), np.float32)
+        kernels.write_errors(self._returns, *common_part, rows)
+        volatility.sweep(rows, tune)
+        state = volatility.context.compiled, volatility.population.theta[0], volatility.path
+        kernels.weigh_errors(
+            *state, rows, *common_part, self._terms, sums.gram[row], sums.cross[row]
+        )
+
+    def _interweave(self, rng: np.random.Generator, factor: int) -> None:
+        row = self.series + factor
+        path, theta = self.volatilities[row].path, self.volatilities[row].population.flat_theta()
+        squares = self.model.loading_precision * (self.loadings[:, factor] ** 2).sum(axis=0)
+        level = draw_level(rng, path[:, 0], theta, squares, int(self._free[:, factor].sum()))
+        path -= level.astype(np.float32)
+        self._terms[:, row, kernels.PRECISION] *= np.exp(level).astype(np.float32)
+        self.loadings[:, factor] *= np.exp(level / 2)
+
+    def _draw_factors(self) -> None:
+        terms, key = self._terms, self._stream.key()
+        self._threads.run(
+            lambda times: self._run_factors(times, terms, key, 0), len(terms), terms.size // 4
+        )
+
+    def _run_factors(self, times: Span, terms: np.ndarray, key: int, first: int) -> None:
+        count = self.model.factors
+        matrix = scratch("factor precision", (count + 1, count, CHAINS), np.float64)
+        kernels.draw_factors(times, terms, self._loadings, key, matrix, self.factors[first:])
