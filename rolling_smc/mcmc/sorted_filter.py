@@ -196,10 +196,15 @@ def euclidean_order(states: Any, size: int, keys: Any, order: Any) -> None:
         keys[last], order[place] = place, last
 
 
+@traced
+def _sorts_vectors(model: Any) -> bool:
+    return bool(model.state_size > 1 and not model.first_is_enough)
+
+
 @stage
-def _rank(cloud: Any, step: int, ranking: Any) -> float:
+def _rank(model: Any, cloud: Any, step: int, ranking: Any) -> float:
     """Sort a step's candidates, whose weights are in `cloud.weight`. Gives the whole reach."""
-    if cloud.states.shape[1] > 1:
+    if _sorts_vectors(model):
         euclidean_order(cloud.states[step], cloud.size, ranking.keys, cloud.marks)
     else:
         for first in range(0, cloud.size, CHUNK):
@@ -226,14 +231,14 @@ def point_that_picks(ranking: Any, parent: int, key: int) -> float:
 
 
 @stage
-def _pick_parents(cloud: Any, t: int, ranking: Any, whole: float, basic: Any) -> None:
+def _pick_parents(model: Any, cloud: Any, t: int, ranking: Any, whole: float, basic: Any) -> None:
     """Algorithm S2. A scalar state is its own key; a vector's key says where to look it up."""
     for first in range(0, cloud.size, CHUNK):
         points, keys = maximum(load_chunk(basic, t, _UNIFORM, first), 1e-20) * whole, math.inf
         for other in range(0, cloud.size, CHUNK):
             keys = minimum(keys, _first_to_reach(points, ranking, other))
         store_chunk(keys, cloud.parents, 0, 0, first)
-    if cloud.states.shape[1] > 1:
+    if _sorts_vectors(model):
         for offspring in range(cloud.parents.shape[2]):
             parent = cloud.marks[int(min(cloud.parents[0, 0, offspring], cloud.size - 1))]
             for k in range(cloud.states.shape[1]):
@@ -252,7 +257,7 @@ def run_sorted_filter(
     log_likelihood, slot = -len(rows) * math.log(cloud.size), -1
     for t in range(len(rows)):
         row, before = load_row(model, rows, t), load_row(model, rows, max(t - 1, 0))
-        parent, whole = slot, _rank(cloud, t - 1, ranking) if t > 0 else 1.0
+        parent, whole = slot, _rank(model, cloud, t - 1, ranking) if t > 0 else 1.0
         if len(path):
             step_key, x = subkey(key, t), load_state(model, path, t)
             # A random slot, since the order of tied candidates depends on their positions.
@@ -265,7 +270,7 @@ def run_sorted_filter(
                 point = point_that_picks(ranking, parent, subkey(step_key, -2))
                 basic[t, _UNIFORM, slot] = point / whole
         if t > 0:
-            _pick_parents(cloud, t, ranking, whole, basic)
+            _pick_parents(model, cloud, t, ranking, whole, basic)
         for first in range(0, cloud.size, CHUNK):
             if t == 0:
                 xs = _initial_from(model, p, basic, first)

@@ -53,6 +53,8 @@ class Model(ABC):
     #: The first is the series itself. `log_rv` is the logarithm of the realized measure.
     observed: tuple[str, ...] = ("value",)
     state_size: int = 1
+    #: The next state depends on a vector's first component alone, so CPHS can sort by that.
+    first_is_enough: bool = False
     #: Returns are brought to a percent-like scale (see `units`), and runs of zeros are screened.
     observes_returns: bool = False
     #: Single precision is twice as fast. It suits states and observations of order one.

@@ -6,7 +6,7 @@ y[t] = sqrt(v[t]) e[t],   dv = kappa (exp(mu) - v) dt + sigma v dW,   x = log v.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -46,6 +46,7 @@ class GarchDiffusion(Model):
     name = "garch-diffusion"
     #: The number of Euler steps from one observation to the next.
     state_size = 4
+    first_is_enough = True
     observes_returns = True
     precision = np.float32
     typical: Mapping[str, float] = {"mu": 0.0, "kappa": 0.04, "sigma": 0.2}
@@ -62,6 +63,10 @@ class GarchDiffusion(Model):
         length = 1 / self.state_size
         return sum(log_normal(to, *_euler_step(p, x, length)) for x, to in pairwise(points))
 
+    def _normals_of(self, p: Any, points: tuple[Any, ...]) -> list[Any]:
+        steps = ((to, *_euler_step(p, x, 1 / self.state_size)) for x, to in pairwise(points))
+        return [(to - mean) / sd for to, mean, sd in steps]
+
     def draw_initial(self, p: Any, normal: NormalSource) -> Any:
         mean, sd = _stationary(p)
         first = mean + sd * normal()
@@ -75,6 +80,15 @@ class GarchDiffusion(Model):
 
     def log_next(self, p: Any, x: Any, y: Any, x_next: Any) -> Any:
         return self._log_steps(p, (x[0], *x_next[::-1]))
+
+    def initial_normals(self, p: Any, x: Any, normal: NormalSource) -> Sequence[Any]:
+        mean, sd = _stationary(p)
+        return [(x[-1] - mean) / sd, *self._normals_of(p, x[::-1])]
+
+    def next_normals(
+        self, p: Any, x: Any, y: Any, x_next: Any, normal: NormalSource
+    ) -> Sequence[Any]:
+        return self._normals_of(p, (x[0], *x_next[::-1]))
 
     def draw_previous(self, p: Any, x_next: Any, y: Any, normal: NormalSource) -> Any:
         # A stationary diffusion on the line runs backward by the same law as forward.
