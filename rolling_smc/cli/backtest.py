@@ -120,6 +120,8 @@ def backtest(
                 write_text(scorecard, json.dumps(document, indent=2, allow_nan=False) + "\n")
             if cards and writer:
                 writer.finish()
+            elif writer and writer.rows and journal and not campaign.unexpected:
+                log.info("The %d rows before the failure are in %s", writer.rows, writer.path)
     if cards:
         _print_scorecard(cards, sys.stderr if "-" in outputs.values() else sys.stdout)
         if written := [name for name in outputs.values() if name not in (None, "-")]:

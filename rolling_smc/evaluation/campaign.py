@@ -90,9 +90,9 @@ class Campaign:
         with closing(legs):
             records = {}
             for number, job in enumerate(self.jobs):
-                blocks = self._written(job, blocks_of(number), writer)
-                if number not in self._failed:
-                    records[job.forecaster.name] = np.concatenate(blocks)
+                records[job.forecaster.name] = self._written(job, blocks_of(number), writer)
+                if number in self._failed:
+                    del records[job.forecaster.name]
                 if job.forecaster is self._forecasters[-1]:
                     if result := self._conclude(job.symbol, records, writer):
                         yield job.symbol, result
@@ -122,11 +122,11 @@ class Campaign:
 
     def _written(
         self, job: Job, blocks: Iterator[np.ndarray], writer: ForecastWriter | None
-    ) -> list[np.ndarray]:
+    ) -> np.ndarray:
         """Gather a job's records, writing a model's as they come."""
         returns = self._returns[job.symbol]
         date_only = holds_dates(returns.index)
-        gathered, start = [], 0
+        gathered, start = np.empty((len(returns), job.forecaster.width)), 0
         for block in blocks:
             if writer and not job.forecaster.is_baseline:
                 rows = forecast_frame(
@@ -135,7 +135,7 @@ class Campaign:
                 writer.write(
                     rows, date_only=date_only, symbol=job.symbol, model=job.forecaster.name
                 )
-            gathered.append(block)
+            gathered[start : start + len(block)] = block
             start += len(block)
         return gathered
 

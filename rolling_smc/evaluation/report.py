@@ -16,7 +16,7 @@ from rolling_smc.evaluation.combination import COMBINED
 from rolling_smc.evaluation.jobs import Forecaster
 from rolling_smc.evaluation.result import BacktestResult
 from rolling_smc.evaluation.scorecard import Card, scored_rows
-from rolling_smc.evaluation.tables import coverage_line, overview_table, series_tables
+from rolling_smc.evaluation.tables import coverage_line, overview_table, series_tables, spelt_p
 
 MAX_CHARTED = 50
 """Further series get their tables only, which keeps the file small enough to open."""
@@ -66,7 +66,8 @@ class Report:
         verdict = self._comparisons(result, rows)
         if len(rows):
             pit = result.forecasts["pit"].to_numpy()[rows]
-            verdict.append(charts.pit_histogram(pit, _BLUE, (HALF, 220)))
+            width = HALF if len(verdict) % 2 else WIDE
+            verdict.append(charts.pit_histogram(pit, _BLUE, (width, 220)))
         return {
             "forecasts": [_breaches(result.forecasts, level), _volatility(result.forecasts)],
             "verdict": verdict,
@@ -144,7 +145,7 @@ def _tiles(card: Card, lead: str) -> list[tuple[str, str, str, str]]:
         test, rival = min(duels, key=lambda duel: duel[0]["advantage"])
         detail = f"best rival; Diebold-Mariano t {test['statistic']:+.2f}"
         tiles.append((f"Lead over {rival}", f"{test['advantage']:+.4f}", detail, ""))
-    expected = f"{risk['expected_breaches']:.1f} expected; Kupiec p {risk['kupiec']['p_value']:.3f}"
+    expected = f"{risk['expected_breaches']:.1f} expected; Kupiec p {spelt_p(risk['kupiec'])}"
     recent = f"{light['breaches']} in the last {light['observations']} rows"
     return [
         *tiles,
@@ -180,7 +181,11 @@ def _volatility(frame: pd.DataFrame) -> Chart:
 
 def _parameters(frame: pd.DataFrame) -> list[Chart]:
     names = [name for name in frame if f"{name}_q05" in frame and name != "vol"]
-    return [time_chart(name, frame.index, _with_band(frame, name), (HALF, 160)) for name in names]
+    widths = [HALF] * (len(names) // 2 * 2) + [WIDE] * (len(names) % 2)
+    return [
+        time_chart(name, frame.index, _with_band(frame, name), (width, 160))
+        for name, width in zip(names, widths, strict=True)
+    ]
 
 
 def _sample_size(frame: pd.DataFrame) -> Chart:

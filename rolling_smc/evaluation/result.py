@@ -20,7 +20,7 @@ def forecast_frame(forecaster: Forecaster, records: np.ndarray, returns: pd.Seri
     """The rows from the first full window on, given one record for each of `returns`."""
     first = len(records) - int(records[:, READY].sum())
     figures = records[first:, FLAGS : FLAGS + len(forecaster.columns)]
-    frame = pd.DataFrame(figures, returns.index[first:], list(forecaster.columns))
+    frame = pd.DataFrame(figures, returns.index[first:], list(forecaster.columns), copy=False)
     frame.insert(0, "return", returns.to_numpy()[first:])
     return frame.astype({"rejuvenated": bool}) if "rejuvenated" in frame else frame
 

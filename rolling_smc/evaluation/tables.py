@@ -29,6 +29,10 @@ def coverage_line(card: Card) -> str:
     return f"{card['observations']:,} forecasts scored, {card['first']} to {card['last']}"
 
 
+def spelt_p(test: Card) -> str:
+    return "<0.001" if test["p_value"] < 0.001 else f"{test['p_value']:.3f}"
+
+
 def series_tables(card: Card) -> list[Table]:
     """Everything on one series' scorecard."""
     if not card["forecasters"]:
@@ -146,7 +150,7 @@ def _marked(text: str, test: Card, tone: str) -> Cell:
 def _p_value(test: Card) -> Cell:
     if test["p_value"] is None:
         return Cell("- ")
-    return _marked("<0.001" if test["p_value"] < 0.001 else f"{test['p_value']:.3f}", test, "bad")
+    return _marked(spelt_p(test), test, "bad")
 
 
 def _t_statistic(test: Card) -> Cell:
