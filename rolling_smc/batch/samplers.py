@@ -11,6 +11,7 @@ from rolling_smc.mcmc.guided import GuidedMove
 from rolling_smc.mcmc.move import Move
 from rolling_smc.mcmc.particle_gibbs import AncestorSamplingMove, ParticleGibbsMove
 from rolling_smc.mcmc.particle_rejuvenation import ParticleRejuvenationMove
+from rolling_smc.mcmc.pmmh import IndependentPMMHMove, RandomWalkPMMHMove
 from rolling_smc.models.contract import Model
 from rolling_smc.settings import Settings
 from rolling_smc.smc.methods import choose_methods
@@ -35,6 +36,8 @@ SAMPLERS: dict[str, Sampler] = {
     "pgas-pr": Sampler(ParticleRejuvenationMove),
     "cpmmh": Sampler(CorrelatedPMMHMove, chains=4),
     "phs": Sampler(HybridMove, warm_up=150, most_sweeps=5000, options=("mwg",)),
+    "pmmh": Sampler(RandomWalkPMMHMove, most_sweeps=10_000, options=("filter",)),
+    "aimh": Sampler(IndependentPMMHMove, most_sweeps=5000, options=("filter",)),
 }
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from rolling_smc.errors import InputError
 from rolling_smc.mcmc.cphs_kernel import hybrid_space, update_particle
 from rolling_smc.mcmc.move import Context, Move, retuned
 from rolling_smc.mcmc.particle_gibbs import ParametersGivenPath
+from rolling_smc.mcmc.pmmh import walk_sizes
 from rolling_smc.mcmc.population import Population
 from rolling_smc.mcmc.proposal import StudentProposal
 from rolling_smc.mcmc.sorted_filter import basic_kinds
@@ -25,6 +27,7 @@ from rolling_smc.numerics.tiles import CHUNK, TILE, aligned_zeros, round_up, to_
 _MOST_CANDIDATES = 2048
 #: A parameter whose variance falls by more than this factor, given the path, is tied to it.
 _TIED = 2.0
+_DRAWS_PER_SWEEP = 2
 
 
 @kernel
@@ -57,12 +60,6 @@ def _update(
             space,
             subkey(key, n),
         )
-
-
-def walk_sizes(rng: np.random.Generator, dimension: int, count: int) -> np.ndarray:
-    """Step sizes of Silva et al.'s three-component random walk (appendix C.1)."""
-    sizes = [0.1 / math.sqrt(dimension), 2.38 / math.sqrt(dimension), 5.0]
-    return rng.choice(sizes, count, p=[0.05, 0.9, 0.05])
 
 
 def check_cphs(model: Model, candidates: int | None) -> None:
@@ -127,7 +124,6 @@ class CorrelatedHybridMove(_SortedFilterMove):
 
     most_sweeps = 30
     correlation = 1.0
-    turns = 2
 
     def __init__(
         self, context: Context, rows: np.ndarray, mwg: str | Sequence[str] | None = None
@@ -135,7 +131,8 @@ class CorrelatedHybridMove(_SortedFilterMove):
         super().__init__(context, rows, self._default_size(len(rows)))
         self._block = None if mwg is None else _positions_of(context, mwg)
         self._given_path: ParametersGivenPath | None = None
-        self._step_size, self._step_acceptances = 1.0, []
+        self._step_size = 1.0
+        self._step_acceptances: list[float] = []
 
     @staticmethod
     def _default_size(length: int) -> int:
@@ -153,19 +150,15 @@ class CorrelatedHybridMove(_SortedFilterMove):
         theta, weight = population.flat_theta(), population.flat_weight()
         self.proposal = StudentProposal(context.model, theta, weight, len(rows), self._block)
         if self._step_acceptances:
-            self._step_size = retuned(self._step_size, np.mean(self._step_acceptances), 0.25)
+            self._step_size = retuned(self._step_size, fmean(self._step_acceptances), 0.25)
             self._step_acceptances.clear()
 
     def proposals(self, theta: np.ndarray) -> list[tuple[np.ndarray, Any]]:
         """A local step, which moves however poor the fitted law, then draws of that law."""
         proposal, rng = self.proposal, self.context.stream.generator()
         stepped = proposal.step(rng, theta, self._step_size), proposal.log_prior_of_coordinates
-        draws = [proposal.draw(rng, theta.shape[1], theta) for _ in range(self.turns)]
-        return [stepped][: self.steps] + [
-            (drawn, proposal.log_prior_over_proposal) for drawn in draws
-        ]
-
-    steps = 1
+        draws = [proposal.draw(rng, theta.shape[1], theta) for _ in range(_DRAWS_PER_SWEEP)]
+        return [stepped, *((drawn, proposal.log_prior_over_proposal) for drawn in draws)]
 
     def sweep(self, population: Population) -> float:
         assert self._given_path is not None
