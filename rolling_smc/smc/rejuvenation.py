@@ -8,6 +8,7 @@ import numpy as np
 
 from rolling_smc.mcmc.bridge import Estimate
 from rolling_smc.mcmc.guided import GuidedMove
+from rolling_smc.mcmc.likelihood import filtered_evidence
 from rolling_smc.mcmc.move import Move
 from rolling_smc.mcmc.population import Population
 from rolling_smc.mcmc.proposal import unconstrain
@@ -42,6 +43,8 @@ def rejuvenate(population: Population, move: Move, sweeps: int | None) -> float:
 
 def anchor_evidence(population: Population, move: Move) -> Estimate:
     """The window's log evidence from a freshly moved population, owing nothing to earlier steps."""
+    if not move.context.model.has_guide:
+        return filtered_evidence(move.context, population, move.rows)
     if not isinstance(move, GuidedMove):
         move = GuidedMove(move.context, move.rows)
         move.adapt(population)

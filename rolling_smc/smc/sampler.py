@@ -222,6 +222,6 @@ class RollingSampler:
         self.activity.acceptances.append(rejuvenate(self.population, move, sweeps))
         self.ess = float(size)
         whole_rows = all(power in (0, 1) for power in self.window.rows[[0, -1], POWER])
-        if whole_rows and self.context.model.has_guide:
+        if whole_rows:
             self.evidence = self.evidence.combined_with(anchor_evidence(self.population, move))
         self.activity.seconds += time.perf_counter() - began
