@@ -6,16 +6,16 @@ from typing import Any
 # Loaded on first use, so that the command line starts without numba and pandas.
 _HOMES = {
     "BacktestResult": "evaluation.result",
-    "backtest": "evaluation.backtest",
+    "backtest": "evaluation.portfolio.entry",
     "CheckpointError": "errors",
     "GaussianStateModel": "models.contract",
-    "fit": "batch.fit",
+    "fit": "evaluation.portfolio.entry",
     "FitResult": "batch.result",
     "check_model": "checking",
     "InputError": "errors",
     "Model": "models.contract",
     "RollingEstimator": "estimator",
-    "simulate": "simulation",
+    "simulate": "factor.simulation",
 }
 
 __all__ = list(_HOMES)

@@ -21,6 +21,12 @@ MAX_WINDOW = 1_000_000
 MIN_PARTICLES = 64
 MAX_PARTICLES = 1_000_000
 MAX_HORIZON = 1000
+#: The one model of many series. Its options are not settings: see `factor/model.py`.
+FACTOR_MODEL = "factor-sv"
+ONLY_OFFLINE = (
+    "factor-sv models many series at once, and only fit and backtest can run it: serve and "
+    "RollingEstimator take a model of one series, such as sv-leverage"
+)
 #: The settings that mean nothing to a batch fit.
 ROLLING_ONLY = frozenset(
     {"min_window", "blocks", "moves", "block_length", "ess_threshold", "tempering", "sweeps"}

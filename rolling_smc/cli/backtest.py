@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from rolling_smc.cli import reading
+from rolling_smc.cli import portfolio, reading
 from rolling_smc.cli.options import estimator_options
 from rolling_smc.cli.outputs import check_outputs, write_text
 from rolling_smc.cli.progress import progress_bar
@@ -59,6 +59,10 @@ def backtest(
     resume: Resume = False,
     scheduler: Scheduler = None,
     settings: list[Settings],
+    factors: portfolio.Factors = None,
+    idiosyncratic: portfolio.Idiosyncratic = None,
+    leaders: portfolio.Leaders = None,
+    weights: portfolio.Weights = None,
     context: typer.Context,
     column: reading.Column = None,
     kind: reading.Kind = None,
@@ -85,6 +89,8 @@ def backtest(
     outputs = {"--out": out, "--report": report, "--scorecard": scorecard}
     check_outputs(outputs, [file, context.params["config"]])
     check_format(out or "-")
+    if portfolio.is_wanted(settings, context.params):
+        return _conclude(portfolio.backtest(settings[0], context.params), outputs)
     if resume and is_stream(out or "-"):
         raise InputError("--resume needs --out FILE, as given to the interrupted run")
     shared = settings[0].model_dump(exclude={"model"})
@@ -123,9 +129,7 @@ def backtest(
             elif writer and writer.rows and journal and not campaign.unexpected:
                 log.info("The %d rows before the failure are in %s", writer.rows, writer.path)
     if cards:
-        _print_scorecard(cards, sys.stderr if "-" in outputs.values() else sys.stdout)
-        if written := [name for name in outputs.values() if name not in (None, "-")]:
-            log.info("Wrote %s", ", ".join(map(str, written)))
+        _conclude(cards, outputs)
     for symbol, reason in campaign.failures.items():
         log.error("%s: %s", symbol, reason)
     if campaign.failures:
@@ -139,6 +143,12 @@ def _announce(forecasters: list[Forecaster]) -> None:
         "Running %s: window %s, %d particles, seed %d",
         *(", ".join(names), settings.window, settings.particles, settings.seed),
     )
+
+
+def _conclude(cards: dict[str, Any], outputs: dict[str, str | None]) -> None:
+    _print_scorecard(cards, sys.stderr if "-" in outputs.values() else sys.stdout)
+    if written := [name for name in outputs.values() if name not in (None, "-")]:
+        log.info("Wrote %s", ", ".join(map(str, written)))
 
 
 def _print_scorecard(cards: dict[str, Any], stream: Any) -> None:

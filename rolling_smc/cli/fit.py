@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from rolling_smc.cli import reading
+from rolling_smc.cli import portfolio, reading
 from rolling_smc.cli.notes import printable
 from rolling_smc.cli.options import estimator_options
 from rolling_smc.cli.outputs import check_outputs, write_text
@@ -58,6 +58,10 @@ def fit(
     filter: Filter = None,
     window: Window = "all",
     settings: list[Settings],
+    factors: portfolio.Factors = None,
+    idiosyncratic: portfolio.Idiosyncratic = None,
+    leaders: portfolio.Leaders = None,
+    weights: portfolio.Weights = None,
     context: typer.Context,
     column: reading.Column = None,
     kind: reading.Kind = None,
@@ -80,6 +84,8 @@ def fit(
     from rolling_smc.estimator import model_and_settings
 
     check_outputs({"--out": out, "--volatility": volatility}, [file, context.params["config"]])
+    if portfolio.is_wanted(settings, context.params):
+        return _show(portfolio.fit(settings[0], context.params), out, volatility)
     if len(settings) > 1:
         raise InputError("fit takes one --model: run it for each, and compare their log evidence")
     given = settings[0].model_dump(exclude={"model"}, exclude_unset=True)
@@ -107,11 +113,17 @@ def fit(
             window=window,
             **given,
         )
+    _show(result, out, volatility)
+
+
+def _show(result: Any, out: str | None, volatility: str | None) -> None:
+    from connectors.forecast_writer import csv_cell
+
     print(printable(repr(result)), file=sys.stderr if "-" in (out, volatility) else sys.stdout)
     if out is not None:
         write_text(out, json.dumps(result.to_dict(), indent=2, allow_nan=False) + "\n")
     if volatility is not None and result.volatility is not None:
-        smoothed = result.volatility.rename_axis("time")
+        smoothed = result.volatility.rename_axis("time").rename(columns=csv_cell)
         write_text(volatility, smoothed.to_csv(lineterminator="\n"))
 
 
@@ -122,7 +134,9 @@ def _one_series(context: typer.Context, want_rv: bool, covariates: tuple[str, ..
     symbols = [*history.series, *history.failures]
     if len(symbols) > 1:
         listed = ", ".join(symbols[:8]) + ", ..." * (len(symbols) > 8)
-        raise InputError(f"fit takes one series: choose among {listed} with --symbols")
+        raise InputError(
+            f"fit takes one series: choose among {listed} with --symbols, or use factor-sv"
+        )
     for message in history.failures.values():
         raise InputError(message)
     return history.series[symbols[0]]

@@ -1,13 +1,17 @@
 """`rolling-smc models`."""
 
 import inspect
+from typing import Any
 
 
 def models() -> None:
     """List the models, their parameters and their default priors."""
+    from rolling_smc.factor.model import FactorModel
     from rolling_smc.models.registry import MODELS
+    from rolling_smc.settings import FACTOR_MODEL
 
-    for name, make in MODELS.items():
+    makers: dict[str, Any] = {**MODELS, FACTOR_MODEL: FactorModel}
+    for name, make in makers.items():
         model = make()
         print(f"{name}\n  {(inspect.getdoc(model) or '').splitlines()[0]}")
         width = max(map(len, model.priors))

@@ -21,7 +21,7 @@ from rolling_smc.evaluation.tables import coverage_line, overview_table, series_
 MAX_CHARTED = 50
 """Further series get their tables only, which keeps the file small enough to open."""
 _BLUE, _RED, _GREY, _AMBER = "#1f5fbf", "#d1342f", "#9aa5b4", "#d98a00"
-_PALETTE = (_BLUE, _AMBER, "#0e9488", "#8a4fc7", "#64748b", "#c2477f", "#6b8e23", "#8c5a3c")
+PALETTE = (_BLUE, _AMBER, "#0e9488", "#8a4fc7", "#64748b", "#c2477f", "#6b8e23", "#8c5a3c")
 
 
 class Report:
@@ -32,7 +32,7 @@ class Report:
         self._cards: dict[str, Card] = {}
         self._sections: list[dict[str, Any]] = []
         names = [each.name for each in forecasters] + [COMBINED]
-        self._colours = dict(zip(names, cycle(_PALETTE)))
+        self._colours = dict(zip(names, cycle(PALETTE)))
 
     def add(self, symbol: str, result: BacktestResult) -> None:
         card = self._cards[symbol] = result.scorecard
@@ -42,7 +42,7 @@ class Report:
                 "symbol": symbol,
                 "coverage": coverage_line(card),
                 "tables": series_tables(card),
-                "tiles": _tiles(card, lead),
+                "tiles": headline_tiles(card, lead),
                 **(self._charts(result) if len(self._sections) < MAX_CHARTED else {}),
             }
         )
@@ -69,7 +69,10 @@ class Report:
             width = HALF if len(verdict) % 2 else WIDE
             verdict.append(charts.pit_histogram(pit, _BLUE, (width, 220)))
         return {
-            "forecasts": [_breaches(result.forecasts, level), _volatility(result.forecasts)],
+            "forecasts": [
+                breach_chart(result.forecasts, level),
+                volatility_chart(result.forecasts),
+            ],
             "verdict": verdict,
             "posteriors": {
                 name: (_parameters(frame), _sample_size(frame))
@@ -128,7 +131,7 @@ class Report:
         return shown if priors else shown | {"priors": "default"}
 
 
-def _tiles(card: Card, lead: str) -> list[tuple[str, str, str, str]]:
+def headline_tiles(card: Card, lead: str) -> list[tuple[str, str, str, str]]:
     """Headline figures as (label, value, detail, tone)."""
     scores = card["forecasters"].get(lead)
     if scores is None or scores["log_score"] is None:
@@ -154,7 +157,7 @@ def _tiles(card: Card, lead: str) -> list[tuple[str, str, str, str]]:
     ]
 
 
-def _breaches(frame: pd.DataFrame, level: str) -> Chart:
+def breach_chart(frame: pd.DataFrame, level: str) -> Chart:
     returns = frame["return"].to_numpy()
     limit = -frame[f"var_{level}"].shift().to_numpy()
     breached = (returns < limit) & frame["log_score"].notna().to_numpy()
@@ -174,7 +177,7 @@ def _with_band(frame: pd.DataFrame, column: str, labels: tuple[str, str] = ("", 
     ]
 
 
-def _volatility(frame: pd.DataFrame) -> Chart:
+def volatility_chart(frame: pd.DataFrame) -> Chart:
     layers = _with_band(frame, "vol", ("90% credible band", "forecast for the next row"))
     return time_chart("Volatility", frame.index, layers, (WIDE, 200), from_zero=True)
 

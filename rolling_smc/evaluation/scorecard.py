@@ -51,6 +51,21 @@ def score_series(
     return _strict(card)
 
 
+def score_minimum_variance(frames: Mapping[str, pd.DataFrame]) -> Card:
+    """Judge the model's covariance, and then a rival's, by the safest portfolio of each."""
+    squares = pd.DataFrame({name: f["min_variance_return"] ** 2 for name, f in frames.items()})
+    stated = pd.DataFrame({name: f["min_variance_vol"].shift() ** 2 for name, f in frames.items()})
+    complete = squares.notna().all(axis=1).to_numpy()
+    squares, stated = squares[complete], stated[complete]
+    forecasters = {
+        name: {"variance": squares[name].mean(), "forecast_variance": stated[name].mean()}
+        for name in frames
+    }
+    comparison = statistics.diebold_mariano(np.diff(squares.to_numpy(), axis=1)[:, 0])
+    card = {"observations": len(squares), "forecasters": forecasters, "comparison": comparison}
+    return _strict(card)
+
+
 def rolling_bayes_factors(
     models: Mapping[str, pd.DataFrame], observed: Mapping[str, tuple[str, ...]]
 ) -> pd.DataFrame:

@@ -38,6 +38,7 @@ def series_tables(card: Card) -> list[Table]:
     if not card["forecasters"]:
         return []
     tables = [_accuracy(card), _risk(card), _comparisons(card), _bayes_factors(card)]
+    tables += [_minimum_variance(card["minimum_variance"])] if "minimum_variance" in card else []
     return [table for table in tables if table.rows]
 
 
@@ -127,6 +128,18 @@ def _bayes_factors(card: Card) -> Table:
     header = ["Model", "Against", "Last window", "Mean", "Windows ahead"]
     note = "Only between models of the same observations."
     return Table("Rolling log Bayes factors", header, rows, note, labels=2)
+
+
+def _minimum_variance(scores: Card) -> Table:
+    rows = [
+        [Cell(name), _figure(each["variance"], "#.4g"), _figure(each["forecast_variance"], "#.4g")]
+        for name, each in scores["forecasters"].items()
+    ]
+    note = f"Rebalanced every row, with short sales; {scores['observations']:,} returns."
+    if (statistic := scores["comparison"]["statistic"]) is not None:
+        note += f" Diebold-Mariano t {statistic:+.2f}."
+    header = ["Forecaster", "Realised variance", "Forecast variance"]
+    return Table("Minimum-variance portfolio", header, rows, note)
 
 
 def _figure(value: float | None, spelling: str, tone: str = "") -> Cell:

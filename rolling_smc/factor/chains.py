@@ -6,7 +6,7 @@ Chains lie side by side in lanes, and the univariate models are shared out among
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +14,10 @@ import numpy as np
 from rolling_smc.factor import kernels
 from rolling_smc.factor.loadings import Regressions, draw_level, draw_loadings, free_loadings, shear
 from rolling_smc.factor.model import FactorModel
-from rolling_smc.factor.volatility import Volatility
-from rolling_smc.mcmc.move import Context
+from rolling_smc.factor.volatility import ParticleVolatility, Volatility
+from rolling_smc.mcmc.move import Context, Move
 from rolling_smc.mcmc.population import Population
+from rolling_smc.models.contract import Model
 from rolling_smc.numerics.random import Stream
 from rolling_smc.numerics.threads import Span, Threads
 from rolling_smc.numerics.tiles import TILE, aligned_zeros, scratch
@@ -74,14 +75,13 @@ class Chains:
         self._free = free_loadings(self.series, model.factors, [])
         self._bearings = np.zeros((self.series, model.factors, 1))
         self._terms = aligned_zeros((0,), np.float32)
-        self.processes = [model.own] * self.series + [model.common] * model.factors
-        own, common = (Context(each.grid, stream, Threads(1)) for each in (model.own, model.common))
-        self.volatilities = []
-        for row, population in enumerate(populations):
-            # A stream each, so that the numbers do not depend on which thread comes first.
-            context = copy.copy(own if row < self.series else common)
-            context.stream = Stream(stream.key())
-            self.volatilities.append(Volatility(context, population, self.processes[row].steps))
+        contexts = self._contexts(model.own.grid, model.common.grid)
+        self.volatilities = [
+            Volatility(context, population, population.length // len(returns))
+            for context, population in zip(contexts, populations, strict=True)
+        ]
+        #: How many of the chains are moving.
+        self.count = CHAINS
 
     @property
     def loadings(self) -> np.ndarray:
@@ -108,16 +108,24 @@ class Chains:
         for volatility in self.volatilities:
             volatility.population.select(parents)
 
-    def sweep(self, tune: bool = False) -> None:
+    def use(self, move: Callable[..., Move], count: int, candidates: int | None) -> None:
+        """From now on move only `count` chains, by CPHS or particle Gibbs."""
+        contexts = self._contexts(self.model.own.model, self.model.common.model, candidates)
+        pairs, self.count = zip(self.volatilities, contexts, strict=True), count
+        self.volatilities = [ParticleVolatility(*pair, move, count) for pair in pairs]
+
+    def sweep(self, tune: bool = False) -> float:
+        """Gives the share of the volatilities' parameter proposals that were accepted."""
         rows, count = self._free.shape
         if len(self._terms) != len(self.factors):
             self._terms = aligned_zeros((len(self.factors), rows, 2, CHAINS), np.float32)
         shapes = (rows, count, count, CHAINS), (rows, count, CHAINS)
         sums = Regressions(*(aligned_zeros(shape, np.float64) for shape in shapes))
+        accepted = np.zeros(rows)
 
         def work(span: Span) -> None:
             for row in range(*span):
-                self._move_volatility(row, tune, sums)
+                accepted[row] = self._move_volatility(row, tune, sums)
 
         self._threads.run(work, rows, self._terms.size)
         above = np.triu_indices(count, 1)
@@ -129,6 +137,18 @@ class Chains:
             self._interweave(rng, factor)
         self.loadings[...] *= np.where((self.loadings * self._bearings).sum(axis=0) < 0, -1, 1)
         self._draw_factors()
+        return float(accepted.mean())
+
+    def volatility(self) -> np.ndarray:
+        """Each series' standard deviation [time, series], averaged over the chains."""
+        observed = [each.path[each.steps - 1 :: each.steps, 0] for each in self.volatilities]
+        common = np.exp(observed[self.series :])
+        squares = (self.loadings**2).astype(common.dtype)
+        totals = (
+            np.exp(own) + (common * weights[:, None]).sum(axis=0)
+            for own, weights in zip(observed, squares, strict=False)
+        )
+        return np.array([np.sqrt(total[:, : self.count]).mean(axis=1) for total in totals]).T
 
     def draws(self) -> Draws:
         """A copy of where the chains are."""
@@ -139,7 +159,7 @@ class Chains:
             np.stack(theta[self.series :], axis=1),
             np.array([each.path[-1, 0] for each in self.volatilities], np.float64),
             self._last_errors(),
-        )
+        ).at(slice(self.count))
 
     def slide(self, returns: np.ndarray, drop: bool) -> None:
         """Take one more row of returns, and perhaps drop the first. Sweeps must follow."""
@@ -155,18 +175,29 @@ class Chains:
         terms = np.stack([precision, precision * np.nan_to_num(row)[:, None]], axis=1)
         self._run_factors((0, 1), _aligned(terms[None], np.float32), self._stream.key(), -1)
 
+    def _contexts(self, own: Model, common: Model, candidates: int | None = None) -> list[Context]:
+        """A stream each, so that the numbers do not depend on which thread comes first."""
+        contexts = []
+        for model, count in ((own, self.series), (common, self.model.factors)):
+            shared = Context(model, self._stream, Threads(1), candidates)
+            contexts += [copy.copy(shared) for _ in range(count)]
+        for context in contexts:
+            context.stream = Stream(self._stream.key())
+        return contexts
+
     def _last_errors(self) -> np.ndarray:
         return self._returns[-1, :, None] - (self._loadings * self.factors[-1]).sum(axis=1)
 
-    def _move_volatility(self, row: int, tune: bool, sums: Regressions) -> None:
+    def _move_volatility(self, row: int, tune: bool, sums: Regressions) -> float:
         volatility, common_part = self.volatilities[row], (row, self._loadings[row], self.factors)
         rows = scratch("errors", (volatility.population.length, 2, CHAINS), np.float32)
         kernels.write_errors(self._returns, *common_part, rows)
-        volatility.sweep(rows, tune)
+        accepted = volatility.sweep(rows, tune)
         state = volatility.context.compiled, volatility.population.theta[0], volatility.path
         kernels.weigh_errors(
             *state, rows, *common_part, self._terms, sums.gram[row], sums.cross[row]
         )
+        return accepted
 
     def _interweave(self, rng: np.random.Generator, factor: int) -> None:
         row = self.series + factor

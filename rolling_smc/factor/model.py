@@ -108,11 +108,23 @@ class FactorModel:
             )
         return cls(int(digits), IDIOSYNCRATIC[name], leaders=symbols)._with_priors(priors or {})
 
+    @classmethod
+    def taken_from(cls, options: dict[str, Any]) -> FactorModel:
+        """Removes the options that are the model's own."""
+        names = ("factors", "idiosyncratic", "leaders", "priors")
+        return cls.checked(*(options.pop(name, None) for name in names))
+
     @property
     def priors(self) -> dict[str, Prior]:
         """Each holds for every series, or for every factor."""
         common = {f"factor_{name}": prior for name, prior in self.common.model.priors.items()}
         return {"loading": Normal(0, self.loading_sd or 1), **common, **self.own.model.priors}
+
+    @property
+    def changed_priors(self) -> dict[str, Prior]:
+        loading = {"loading": Normal(0, self.loading_sd)} if self.loading_sd else {}
+        common = {f"factor_{name}": law for name, law in self.common.model.changed_priors.items()}
+        return {**loading, **common, **self.own.model.changed_priors}
 
     @property
     def loading_precision(self) -> float:
@@ -123,6 +135,8 @@ class FactorModel:
         return replace(self, own=self.own.for_scale(scale), scale=scale)
 
     def _with_priors(self, changes: Mapping[str, Any]) -> FactorModel:
+        if not isinstance(changes, Mapping):
+            raise InputError(f"priors must map parameters' names to priors (got {changes!r})")
         if unknown := [name for name in changes if name not in self.priors]:
             known = ", ".join(self.priors)
             raise InputError(f"model factor-sv has no parameter {unknown[0]!r}; it has {known}")

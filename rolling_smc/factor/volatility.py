@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from rolling_smc.mcmc.guide import CENTRE, SPREAD, fit_guide, guide_space, innovation_law, nodes_of
+from rolling_smc.mcmc.guide import CENTRE, SPREAD, fit_guide, innovation_law, nodes_of
 from rolling_smc.mcmc.guided import GuidedMove
-from rolling_smc.mcmc.move import Context
+from rolling_smc.mcmc.guides import space_for
+from rolling_smc.mcmc.move import Context, Move
 from rolling_smc.mcmc.population import Population
 from rolling_smc.mcmc.proposal import StudentProposal
 from rolling_smc.models.compiled import initial_moments, load_parameters, load_row, next_moments
@@ -47,7 +49,7 @@ class Volatility:
     def __init__(self, context: Context, population: Population, steps: int) -> None:
         self.context, self.population, self.steps = context, population, steps
         self._recent: deque[np.ndarray] = deque(maxlen=_REMEMBERED_SWEEPS)
-        self._move: GuidedMove | None = None
+        self._guided: GuidedMove | None = None
 
     @property
     def path(self) -> np.ndarray:
@@ -57,40 +59,23 @@ class Volatility:
     def forget(self) -> None:
         """Start the tuning again, as after a spell in which the chains were far from home."""
         self._recent.clear()
-        self._move = None
-
-    def sweep(self, rows: np.ndarray, tune: bool) -> None:
-        population, context = self.population, self.context
-        self._recent.append(population.flat_theta())
-        if self._move is None:
-            self._move, tune = GuidedMove(context, rows), True
-        self._move.rows = rows
-        if tune:
-            self._move.adapt(population)
-            # Fitted to so few chains alone, a proposal would lean toward each one's own position.
-            theta = np.hstack(self._recent)
-            weight = np.full(theta.shape[1], 1 / theta.shape[1])
-            self._move.proposal = StudentProposal(context.model, theta, weight, len(rows))
-            self._typical = (
-                np.median(theta, axis=1, keepdims=True).repeat(TILE, 1).astype(rows.dtype)
-            )
-            self.follow()
-        self._move.nodes = self._own_nodes(rows)
-        self._move.sweep(population)
+        self._guided = None
 
     def follow(self) -> None:
         """Note where the states are now, as the guides' starting point."""
         at = self.population
         self._nodes = nodes_of(at.store, at.weight, at.start, at.length)
 
-    def _own_nodes(self, rows: np.ndarray) -> np.ndarray:
-        """For each chain. They may depend on its errors, but not on its path or its parameters."""
-        nodes = scratch("nodes by chain", (len(rows), 2, TILE), rows.dtype)
-        nodes[...] = self._nodes[..., None]
-        guide, _, unused = guide_space(len(rows), rows.dtype)
-        for _ in range(_RECENTRINGS):
-            _recentre(self.context.compiled, self._typical, rows, nodes, guide, unused)
-        return nodes
+    def sweep(self, rows: np.ndarray, tune: bool) -> float:
+        """Gives the share of parameter proposals accepted."""
+        self._recent.append(self.population.flat_theta())
+        if self._guided is None:
+            self._guided, tune = GuidedMove(self.context, rows), True
+        self._guided.rows = rows
+        if tune:
+            self._tune(self._guided)
+        self._guided.nodes = self._own_nodes(rows)
+        return self._guided.sweep(self.population)
 
     def slide(self, last_error: np.ndarray, drop: bool) -> np.ndarray:
         """Go one observation further by the transition. Gives the new log variance."""
@@ -98,8 +83,61 @@ class Volatility:
         p, rng = model.parameters(population.flat_theta()), self.context.stream.generator()
         x, y = self.path[-1, 0], last_error
         for _ in range(self.steps):
-            x, y = model.draw_next(p, x, y, lambda: rng.standard_normal(len(x))), model.missing()
+            x, y = model.draw_next(p, x, y, lambda: rng.standard_normal(TILE)), model.missing()
             population.extend(x[None, None, None])
             if drop:
                 population.shorten(population.paths[:, :0])
         return x
+
+    def _tune(self, move: GuidedMove) -> None:
+        move.adapt(self.population)
+        # Fitted to so few chains alone, a proposal would lean toward each one's own position.
+        theta = np.hstack(self._recent)
+        weight = np.full(theta.shape[1], 1 / theta.shape[1])
+        move.proposal = StudentProposal(self.context.model, theta, weight, len(move.rows))
+        self._typical = np.median(theta, axis=1).astype(move.rows.dtype)[:, None].repeat(TILE, 1)
+        self.follow()
+
+    def _own_nodes(self, rows: np.ndarray) -> np.ndarray:
+        """For each chain. They may depend on its errors, but not on its path or its parameters."""
+        nodes = scratch("nodes by chain", (len(rows), 2, TILE), rows.dtype)
+        nodes[...] = self._nodes[..., None]
+        guide, _, unused = space_for(self.context.model, len(rows))
+        for _ in range(_RECENTRINGS):
+            _recentre(self.context.compiled, self._typical, rows, nodes, guide, unused)
+        return nodes
+
+
+class ParticleVolatility(Volatility):
+    """The same under CPHS or particle Gibbs, for the first few chains. The rest stand still.
+
+    Those samplers fill the lanes with one chain's candidates, so the chains take turns. `particle`
+    holds the model with one state for each observation, and `guided`'s chains tune the move.
+    """
+
+    def __init__(
+        self, guided: Volatility, particle: Context, make: Callable[..., Move], chains: int
+    ) -> None:
+        super().__init__(guided.context, guided.population, guided.steps)
+        self._chains, self._pool = chains, self._lanes(slice(None))
+        self._rows = np.empty((self._pool.length, 2), self.path.dtype)
+        self._move, self._tuned = make(particle, self._rows), False
+
+    def sweep(self, rows: np.ndarray, tune: bool) -> float:
+        accepted = 0.0
+        for chain in range(self._chains):
+            self._rows[...] = rows[self.steps - 1 :: self.steps, :, chain]
+            if not self._tuned or (tune and chain == 0):
+                self._move.adapt(self._pool)
+                self._tuned = True
+            one = self._lanes(slice(chain, chain + 1))
+            accepted += self._move.sweep(one) / self._chains
+            self.population.theta[0, :, chain] = one.theta[0, :, 0]
+            self._latest_first()[..., chain] = one.paths[0, ..., 0]
+        return accepted
+
+    def _latest_first(self) -> np.ndarray:
+        return self.path.reshape(-1, self.steps, TILE)[:, ::-1]
+
+    def _lanes(self, lanes: slice) -> Population:
+        return Population(self.population.flat_theta()[:, lanes], self._latest_first()[..., lanes])

@@ -17,6 +17,7 @@ from rolling_smc.models.sv_outlier import SVOutlier, SVOutlierLeverage
 from rolling_smc.models.sv_stable import SVStable
 from rolling_smc.models.sv_switching import SVSwitching
 from rolling_smc.models.sv_t import SVT, SVTLeverage
+from rolling_smc.settings import FACTOR_MODEL, ONLY_OFFLINE
 
 MODELS: dict[str, type[Model]] = {
     model.name: model
@@ -43,6 +44,8 @@ def model_options() -> set[str]:
 
 def find_model(model: Any, settings: Mapping[str, Any] | None = None) -> Model:
     """From a name, `file.py:Name`, a class or an object, with the options that `settings` gives."""
+    if isinstance(model, str) and model == FACTOR_MODEL:
+        raise InputError(ONLY_OFFLINE)
     found = load_model(model) if names_a_file(model) else model
     if isinstance(found, str) and found in MODELS:
         found = MODELS[found]()
@@ -50,7 +53,7 @@ def find_model(model: Any, settings: Mapping[str, Any] | None = None) -> Model:
         found = instance_of(found)
     elif not isinstance(found, Model):
         raise InputError(
-            f"there is no model {model!r}; the models are {', '.join(MODELS)}, "
+            f"there is no model {model!r}; the models are {', '.join(MODELS)}, {FACTOR_MODEL}, "
             "or one of your own as FILE.py:NAME"
         )
     if not is_built_in(found):

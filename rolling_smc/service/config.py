@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validat
 from connectors.bars import bar_length
 from connectors.kafka_client import CLIENT_DEFAULTS, RESERVED_OPTIONS, Cluster
 from rolling_smc.errors import InputError
-from rolling_smc.settings import Settings
+from rolling_smc.settings import FACTOR_MODEL, ONLY_OFFLINE, Settings
 
 MAX_DEFAULT_WORKERS = 8
 _USUAL_HEADINGS = {
@@ -204,6 +204,14 @@ class Config(Table):
     metrics: Monitoring | None = None
     service: Service = Service()
     log: Log = Log()
+
+    @field_validator("estimator", mode="before")
+    @classmethod
+    def _of_one_series(cls, table: Any) -> Any:
+        """First, or a complaint about `factors` would hide the cause."""
+        if isinstance(table, Mapping) and table.get("model") == FACTOR_MODEL:
+            raise InputError(ONLY_OFFLINE)
+        return table
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:

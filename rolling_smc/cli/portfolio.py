@@ -1,0 +1,142 @@
+"""What `fit` and `backtest` do for factor-sv, and the options that only it has."""
+
+from __future__ import annotations
+
+import json
+import logging
+import re
+import sys
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from rolling_smc.cli import reading
+from rolling_smc.cli.outputs import check_outputs, write_text
+from rolling_smc.cli.progress import progress_bar
+from rolling_smc.errors import InputError
+from rolling_smc.settings import Settings
+
+if TYPE_CHECKING:
+    from connectors.history import History
+    from rolling_smc.batch.result import FitResult
+
+log = logging.getLogger("rolling_smc")
+_LARGEST_WEIGHTS_FILE = 1 << 20
+_WEIGHT_LINE = re.compile(r"(.*?)\s*[,;\t]\s*\"?([-+]?[\d.,]+(?:[eE][-+]?\d+)?)\s*(%?)\"?[\s,;]*")
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help="factor-sv: " + text, show_default=False)
+
+
+Factors = Annotated[int | None, _option("K", "the number of factors. Default: 1.")]
+Idiosyncratic = Annotated[
+    str | None,
+    _option("NAME", "each series' own volatility: sv-leverage (default), sv or garch-diffusion."),
+]
+Series = Annotated[int | None, _option("S", "the number of series. Default: 6, or 3 a factor.")]
+Leaders = Annotated[
+    str | None, _option("A,B", "the series that lead the factors. Default: found from the data.")
+]
+Weights = Annotated[
+    str | None, _option("A=0.6,B=0.4", "the portfolio. Also equal, or a CSV file of symbol,weight.")
+]
+
+
+def is_wanted(settings: list[Settings], params: Mapping[str, Any]) -> bool:
+    from rolling_smc.evaluation.portfolio.request import wants_factors
+
+    return wants_factors([each.model for each in settings], params)
+
+
+def _weights_in(path: Path) -> Any:
+    """A file's lines of symbol and weight, as a Series."""
+    import pandas as pd
+
+    from connectors.reader.encoding import decode
+
+    if path.stat().st_size > _LARGEST_WEIGHTS_FILE:
+        raise InputError(f"{path} is over 1 MiB: --weights takes lines of symbol,weight")
+    lines = enumerate(decode(path.read_bytes(), None, []).lstrip("\ufeff").splitlines(), 1)
+    filled = [(number, line) for number, line in lines if line.strip(" \t,;")]
+    symbols, weights = [], []
+    for number, line in filled:
+        found = _WEIGHT_LINE.fullmatch(line.strip())
+        if found is None and number == filled[0][0] and len(filled) > 1:
+            continue  # A header.
+        try:
+            symbol, digits, percent = found.groups() if found else ()
+            weight = float(digits.replace(",", ".")) / (100 if percent else 1)
+        except ValueError:
+            raise InputError(f"{path}: line {number} must be a symbol and its weight") from None
+        symbols.append(symbol.strip(' "'))
+        weights.append(weight)
+    return pd.Series(weights, symbols)
+
+
+def _request(
+    settings: Settings, params: Mapping[str, Any], refused: tuple[str, ...]
+) -> tuple[Any, dict[str, Any], History]:
+    """The returns side by side, and the keywords that go with them."""
+    from rolling_smc.factor.model import FactorModel
+    from rolling_smc.factor.panel import on_one_calendar
+
+    for name in ("rv", *refused):
+        if params[name]:
+            raise InputError(f"factor-sv does not take --{name}: leave it out")
+    options = settings.model_dump(exclude={"model"}, exclude_unset=True)
+    options |= {name: params[name] for name in ("factors", "idiosyncratic", "leaders", "weights")}
+    FactorModel.taken_from(dict(options))
+    if (weights := options["weights"]) and len(weights) < 256 and Path(weights).is_file():
+        outputs = ("out", "report", "scorecard", "volatility")
+        check_outputs({f"--{name}": params.get(name) for name in outputs}, [weights])
+        options["weights"] = _weights_in(Path(weights))
+    history = reading.read_input(params)
+    for symbol, reason in history.failures.items():
+        raise InputError(f"{symbol}: {reason}. --symbols can leave that series out")
+    return on_one_calendar(history.series), options | {"allow_missing": True}, history
+
+
+def fit(settings: Settings, params: Mapping[str, Any]) -> FitResult:
+    from rolling_smc.evaluation.portfolio.fit import fit_portfolio
+
+    returns, options, _ = _request(settings, params, refused=("mwg", "filter"))
+    options |= {name: params[name] for name in ("sampler", "draws", "chains", "window")}
+    with progress_bar("Sampling") as progress:
+        return fit_portfolio(returns, progress=progress, **options)
+
+
+def backtest(settings: Settings, params: Mapping[str, Any]) -> dict[str, Any]:
+    """Write the outputs, and give the scorecards by name."""
+    from connectors.forecast_writer import ForecastWriter, holds_dates
+    from rolling_smc.evaluation.portfolio.backtest import PortfolioRun
+    from rolling_smc.evaluation.portfolio.report import PortfolioReport
+    from rolling_smc.evaluation.portfolio.result import PORTFOLIO
+    from rolling_smc.evaluation.scorecard import SCHEMA
+
+    returns, options, history = _request(settings, params, refused=("resume", "scheduler"))
+    options |= {name: params[name] for name in ("baselines", "refit_every")}
+    run, out = PortfolioRun(returns, **options), params["out"]
+    log.info("Running factor-sv on %d series: window %s", returns.shape[1], settings.window)
+    with ExitStack() as stack:
+        writer = out and stack.enter_context(ForecastWriter(out, ["time", "symbol", *run.columns]))
+
+        def write(block: Any) -> None:
+            if writer:
+                writer.write(block, date_only=holds_dates(returns.index), symbol=PORTFOLIO)
+
+        rows_on_screen = out == "-" and sys.stdout.isatty()
+        with progress_bar("Forecasting", wanted=not rows_on_screen) as progress:
+            result = run.run(progress, write)
+        if writer:
+            writer.finish()
+    cards = {PORTFOLIO: result.scorecard}
+    if params["report"]:
+        write_text(params["report"], PortfolioReport(result).html(history.summary))
+    if params["scorecard"]:
+        document = {"schema": SCHEMA, "series": cards, "failures": {}}
+        write_text(params["scorecard"], json.dumps(document, indent=2, allow_nan=False) + "\n")
+    return cards

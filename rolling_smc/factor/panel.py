@@ -1,0 +1,131 @@
+"""Many series on one calendar: checked, screened for stale prices and brought to one scale."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rolling_smc.errors import InputError
+from rolling_smc.factor.chains import CHAINS
+from rolling_smc.factor.model import MAX_SERIES, FactorModel
+from rolling_smc.memory import memory_limit
+from rolling_smc.observations import LARGEST_RETURN, Units, ZeroScreen
+
+#: A series takes part in a window only with this many returns in it, or half of a short window.
+LEAST_RETURNS = 20
+#: Above this correlation a series has no error of its own left to estimate.
+_COPY = 1 - 1e-6
+
+
+def on_one_calendar(series: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """The returns of a file's series side by side, NaN where a series has none.
+
+    A change of price across rows that the series missed spans several periods, and is NaN too.
+    """
+    table = pd.concat({name: frame["return"] for name, frame in series.items()}, axis=1, sort=True)
+    for symbol, frame in series.items():
+        if "price" in frame:
+            rows = table.index.get_indexer(frame.index)
+            table.iloc[rows[1:][np.diff(rows) > 1], table.columns.get_loc(symbol)] = math.nan
+    return table
+
+
+def checked_table(returns: Any, model: FactorModel, allow_missing: bool) -> pd.DataFrame:
+    """A caller's returns as floats, with one column for each symbol."""
+    try:
+        labelled = isinstance(returns, pd.DataFrame | pd.Series | Mapping)
+        table = pd.DataFrame(returns if labelled else np.asarray(returns)).rename(columns=str)
+        if any(dtype.kind in "mMc" for dtype in table.dtypes):
+            raise TypeError
+        table = table.astype(float)
+    except (TypeError, ValueError):
+        raise InputError("returns must be numbers, with one column for each series") from None
+    count = table.shape[1]
+    if count <= model.factors:
+        raise InputError(
+            f"factor-sv needs more series than factors, and has {count} for {model.factors}: give "
+            "a wide or long table of several series, or fewer factors"
+        )
+    if count > MAX_SERIES:
+        raise InputError(f"factor-sv takes at most {MAX_SERIES} series (got {count}): choose some")
+    if table.columns.has_duplicates:
+        raise InputError(f"two series are named {table.columns[table.columns.duplicated()][0]!r}")
+    if unknown := [symbol for symbol in model.leaders if symbol not in table]:
+        raise InputError(f"leaders names {unknown[0]!r}, which is not one of the series")
+    index = table.index
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and not index.is_monotonic_increasing:
+        raise InputError("returns must be in time order, oldest first: use sort_index()")
+    _refuse(table, np.isinf(table), "is infinite", "mend or drop that row")
+    if not allow_missing:
+        cure = "use dropna(), or pass allow_missing=True to treat NaN as a missing observation"
+        _refuse(table, table.isna(), "is NaN", cure)
+    return table
+
+
+def _refuse(table: pd.DataFrame, wrong: Any, fault: str, cure: str) -> None:
+    for row, column in np.argwhere(np.asarray(wrong))[:1]:
+        where = str(table.index[row]).removesuffix(" 00:00:00")
+        raise InputError(f"the return of {table.columns[column]} {fault} at {where}: {cure}")
+
+
+def _screened(symbol: str, values: np.ndarray) -> np.ndarray:
+    screen, used = ZeroScreen(), values.copy()
+    for row in np.flatnonzero(~np.isnan(values)):
+        used[row] = screen.screened(float(values[row]))
+        screen.record(float(values[row]), stale=math.isnan(used[row]))
+    if stale := np.isnan(used).sum() - np.isnan(values).sum():
+        logging.getLogger("rolling_smc").warning(
+            "%s: stale prices make %d of its returns count as missing", symbol, stale
+        )
+    return used
+
+
+class Panel(NamedTuple):
+    #: With its priors in the units of `rows`.
+    model: FactorModel
+    #: As the user gave them.
+    table: pd.DataFrame
+    #: [time, series], screened and divided by `model.scale`.
+    rows: np.ndarray
+
+    @classmethod
+    def of(cls, model: FactorModel, table: pd.DataFrame, first_window: int) -> Panel:
+        """Only the first window decides the scale, and only the past what is stale."""
+        pooled = table.to_numpy()[:first_window].ravel()
+        units = Units.of(model.own.model, pooled, pooled, np.empty((len(pooled), 0)))
+        limit = LARGEST_RETURN * units.scale
+        _refuse(table, table.abs() > limit, f"is past the limit of {limit:g}", "is it a price?")
+        used = np.column_stack([_screened(name, each.to_numpy()) for name, each in table.items()])
+        # Rounded, so that decimal and percent returns give the very same numbers.
+        rows = (used / units.scale).astype(np.float32).astype(np.float64)
+        return cls(model.for_scale(units.scale), table, rows)
+
+    def check_window(self, times: slice, columns: np.ndarray) -> None:
+        """Refuse a window that has no proper answer."""
+        window = pd.DataFrame(self.rows[times, columns], columns=self.table.columns[columns])
+        for symbol in window.columns[window.min() == window.max()]:
+            raise InputError(f"the returns of {symbol} are constant: leave that series out")
+        alike = np.triu(window.corr(min_periods=LEAST_RETURNS // 2).abs() > _COPY, 1)
+        for pair in np.argwhere(alike)[:1]:
+            first, second = window.columns[pair]
+            raise InputError(f"{second} is a copy or a multiple of {first}: leave one of them out")
+
+    def check_memory(self, length: int) -> None:
+        # For each series and step: its terms and, with room for copies, its path.
+        numbers = (self.table.shape[1] + self.model.factors + 10) * (2 + 3 * self.model.own.steps)
+        if (needed := 4 * CHAINS * length * numbers) > (limit := memory_limit()):
+            raise InputError(
+                f"{self.table.shape[1]} series of {length} returns need about "
+                f"{needed / 2**30:.1f} GiB of memory, and there is {limit / 2**30:.1f} GiB: "
+                "use a shorter window or fewer series"
+            )
+
+    def leaders_among(self, columns: np.ndarray) -> list[int]:
+        """The positions among these columns of the leaders that the user named."""
+        symbols = list(self.table.columns[columns])
+        return [symbols.index(symbol) for symbol in self.model.leaders if symbol in symbols]
