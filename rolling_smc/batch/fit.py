@@ -15,7 +15,13 @@ from rolling_smc.batch.result import FitResult, draws_table
 from rolling_smc.batch.samplers import SAMPLERS, choose_sampler
 from rolling_smc.errors import InputError
 from rolling_smc.estimator import model_and_settings
-from rolling_smc.forecast import forecast_columns, forecast_values, summarise
+from rolling_smc.forecast import (
+    extra_figure_names,
+    extra_figures,
+    forecast_columns,
+    forecast_values,
+    summarise,
+)
 from rolling_smc.mcmc.move import Context
 from rolling_smc.mcmc.population import Population
 from rolling_smc.memory import check_memory
@@ -130,4 +136,7 @@ def _forecast(
         law = Predictive(context, population, rows, horizon, key, scale)
         values = forecast_values(summarise(law, horizon, settings.levels))
         figures.update(zip(forecast_columns(horizon, settings.levels), values, strict=True))
+        if horizon == 1:
+            extras = extra_figures(context.model, population, law)
+            figures.update(zip(extra_figure_names(context.model), extras, strict=True))
     return figures

@@ -20,7 +20,7 @@ Command = Callable[..., None]
 
 # Every field of Settings becomes a flag. This table gives it a placeholder and a help line.
 _HELP = {
-    "model": ("NAME[,NAME]", "Models to run; `rolling-smc models` lists them."),
+    "model": ("NAME[,NAME]", "From `rolling-smc models`, or your own as FILE.py:NAME."),
     "window": ("N|all", "Observations in the window."),
     "min_window": ("N", "Start forecasting once the growing window holds this many."),
     "particles": ("N", "Size of the population."),

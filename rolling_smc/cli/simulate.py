@@ -7,6 +7,7 @@ import typer
 
 from rolling_smc.cli.outputs import check_outputs, write_text
 from rolling_smc.errors import InputError
+from rolling_smc.settings import Settings
 
 # Weekdays from 2000 stay within the years that every date library can read.
 _LONGEST_DATED_SERIES = 50_000
@@ -26,12 +27,18 @@ def _parameter_values(text: str) -> dict[str, float]:
 
 
 def simulate(
-    model: Annotated[str, typer.Option(metavar="NAME", help="The model.")] = "sv-leverage",
+    model: Annotated[
+        str, typer.Option(metavar="NAME", help="The model, or one of your own as FILE.py:NAME.")
+    ] = "sv-leverage",
     length: Annotated[int, typer.Option(metavar="N", help="How many returns.")] = 2000,
     parameters: Annotated[
         str,
         typer.Option(metavar="NAME=VALUE,...", help="Values in place of the typical ones."),
     ] = "",
+    regimes: Annotated[int | None, typer.Option(metavar="N", help="For sv-switching.")] = None,
+    shared_leverage: Annotated[
+        bool, typer.Option("--shared-leverage", help="One rho for all of its regimes.")
+    ] = False,
     seed: Annotated[int, typer.Option(metavar="N", help="Random seed.")] = 0,
     out: Annotated[str, typer.Option(metavar="FILE", help="CSV. - is standard output.")] = "-",
 ) -> None:
@@ -42,7 +49,8 @@ def simulate(
     from rolling_smc.models.registry import find_model
 
     check_outputs({"--out": out}, [])
-    found, given = find_model(model), _parameter_values(parameters)
+    options = Settings.checked({"regimes": regimes, "shared_leverage": shared_leverage or None})
+    found, given = find_model(model, options.model_dump()), _parameter_values(parameters)
     table = simulation.simulate(found, length, parameters=given, seed=seed)
     spacing = "B" if length <= _LONGEST_DATED_SERIES else "min"
     table.index = pd.date_range("2000-01-03", periods=length, freq=spacing, name="time")

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from rolling_smc.errors import InputError
-from rolling_smc.estimator import RollingEstimator
+from rolling_smc.estimator import RollingEstimator, model_and_settings
 from rolling_smc.evaluation.baselines import Baseline, baseline_columns, baseline_names
 from rolling_smc.evaluation.combination import TAIL_WIDTH, tail_record
-from rolling_smc.models.registry import find_model
+from rolling_smc.models.registry import find_model, model_options
 from rolling_smc.observations import ZeroScreen
 from rolling_smc.settings import Settings
 
@@ -89,8 +89,8 @@ def enter(
         raise InputError(f"refit_every should be a whole number, at least 1 (got {refit_every!r})")
     names = baseline_names(baselines)
     entered = []
-    for model, priors in zip(models, _share_out(options.get("priors"), models), strict=True):
-        estimator = RollingEstimator(model, **{**options, "priors": priors})
+    for model, own in zip(models, _share_out(options, models), strict=True):
+        estimator = RollingEstimator(model, **own)
         entered.append(
             Forecaster(
                 estimator.model.name,
@@ -197,13 +197,21 @@ def run_leg(part: Job, state: bytes | None, seconds: float, threads: int) -> Leg
     return leg if leg.error else replace(leg, state=runner.to_bytes())
 
 
-def _share_out(priors: Any, models: Sequence[Any]) -> list[Any]:
-    """Each model takes the priors of its own parameters. One that fits none is refused."""
-    if not isinstance(priors, Mapping):
-        return [priors] * len(models)
-    owned = [set(find_model(model).priors) for model in models]
-    unknown = set(priors).difference(*owned)
-    return [{name: priors[name] for name in priors if name in own | unknown} for own in owned]
+def _share_out(options: Mapping[str, Any], models: Sequence[Any]) -> list[dict[str, Any]]:
+    """Each model takes the options and priors that are its own. One that fits none is refused."""
+    taken = [set(find_model(model).options) for model in models]
+    optional = model_options() & set().union(*taken)
+    shares = [{key: options[key] for key in options if key not in optional - own} for own in taken]
+    priors = options.get("priors")
+    if isinstance(priors, Mapping) and priors:
+        bare = (
+            model_and_settings(m, s | {"priors": {}}) for m, s in zip(models, shares, strict=True)
+        )
+        owned = [set(model.priors) for model, _ in bare]
+        unknown = set(priors).difference(*owned)
+        for share, own in zip(shares, owned, strict=True):
+            share["priors"] = {name: priors[name] for name in priors if name in own | unknown}
+    return shares
 
 
 def _without_stale(returns: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ import numpy as np
 
 from rolling_smc.errors import InputError
 from rolling_smc.evaluation.jobs import Job, Leg
+from rolling_smc.models.model_file import file_digest, names_a_file
 
 FORMAT = 1
 _STATE_PIECE = 1 << 26  # SQLite refuses a value over a gigabyte.
@@ -23,6 +24,11 @@ CREATE TABLE IF NOT EXISTS records (job INTEGER, data BLOB, checksum INTEGER);
 CREATE TABLE IF NOT EXISTS states (job INTEGER, data BLOB, checksum INTEGER);
 CREATE INDEX IF NOT EXISTS records_by_job ON records (job);
 """
+_UNSHOWN = {
+    "data": "other input",
+    "parameters": "other options for a model",
+    "model file": "another version of the model's file",
+}
 _AFRESH = "or leave out --resume to start again"
 
 
@@ -145,6 +151,8 @@ def _describe(jobs: Sequence[Job]) -> dict[str, Any]:
         "refit_every": last.refit_every,
         **last.settings.model_dump(mode="json", exclude={"model", "threads", "priors"}),
         "priors": [each.settings.model_dump(mode="json")["priors"] for each in forecasters],
+        "parameters": [list(each.columns) for each in forecasters if not each.is_baseline],
+        "model file": [file_digest(each.model) for each in forecasters if names_a_file(each.model)],
         "data": data.hexdigest(),
     }
 
@@ -153,5 +161,5 @@ def _refuse_changes(saved: dict[str, Any], current: dict[str, Any], path: Path) 
     for key, value in current.items():
         if saved.get(key, value) == value:
             continue
-        change = "other input" if key == "data" else f"{key} {saved[key]}, not {value}"
+        change = _UNSHOWN.get(key, f"{key} {saved[key]}, not {value}")
         raise InputError(f"{path} is from a run with {change}: repeat that command, {_AFRESH}")

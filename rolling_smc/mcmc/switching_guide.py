@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from functools import reduce
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ from rolling_smc.numerics.tiles import double, load, store
 from rolling_smc.numerics.tracing import traced
 
 _FIXED = 1e18  # The precision of a state that is held fixed.
+#: Mixtures are collapsed under the law of x given the past alone, which is about this much wider.
+_WIDER = 1.5
 _NEVER = -1e30  # The height of a regime that is ruled out.
 #: `guide[t, regime]` holds the log factor height + slope * d - precision * d^2 / 2, d = x - centre.
 _HEIGHT, _SLOPE, _PRECISION = range(3)
@@ -32,16 +35,34 @@ def _like(p: Any, *values: Any) -> Any:
     return tuple(alike(*values, p[0])[:-1])
 
 
-def _ways_in(laws: Any, centre: Any, factors: Any) -> tuple[list[Any], Any]:
-    """Each regime's mass: its chance times its factor's mean. They are scaled by exp(-peak)."""
-    exponents, weights = [], []
-    for (chance, mean, sd), (height, slope, precision) in zip(laws, factors, strict=True):
-        gap, shrink = mean - centre, 1 / (1 + sd * sd * precision)
-        tilt = 0.5 * sd * sd * slope * slope
-        exponents.append(height + shrink * (tilt + gap * (slope - 0.5 * precision * gap)))
-        weights.append(chance * sqrt(shrink))
+def _averaged(factor: Any, gap: Any, variance: Any) -> tuple[Any, Any]:
+    """A factor's mean under d ~ N(gap, variance) is exp(first) * sqrt(second)."""
+    height, slope, precision = factor
+    shrink, tilt = 1 / (1 + variance * precision), 0.5 * variance * slope * slope
+    return height + shrink * (tilt + gap * (slope - 0.5 * precision * gap)), shrink
+
+
+def _masses(exponents: Any, multiples: Any) -> tuple[list[Any], Any]:
+    """multiple * exp(exponent - peak) for each, and the peak."""
     peak = reduce(maximum, exponents)
-    return [w * exp(e - peak) for w, e in zip(weights, exponents, strict=True)], peak
+    return [m * exp(e - peak) for m, e in zip(multiples, exponents, strict=True)], peak
+
+
+def _collapsed(factors: Any, multiples: Any, variance: Any) -> Any:
+    """The one factor that has the mass, mean and variance of their sum, under N(0, variance)."""
+    exponents, shrinks = zip(*(_averaged(each, 0.0, variance) for each in factors), strict=True)
+    masses, peak = _masses(
+        exponents, [m * sqrt(s) for m, s in zip(multiples, shrinks, strict=True)]
+    )
+    total = sum(masses)
+    shares = [mass * (1 / total) for mass in masses]
+    means = [variance * s * slope for s, (_, slope, _) in zip(shrinks, factors, strict=True)]
+    mean = sum(map(mul, shares, means))
+    spreads = [variance * s + (own - mean) ** 2 for s, own in zip(shrinks, means, strict=True)]
+    narrowing = maximum(variance / sum(map(mul, shares, spreads)), 1.0)
+    slope = mean * narrowing * (1 / variance)
+    height = peak + log(total * sqrt(narrowing)) - 0.5 * mean * slope
+    return height, slope, (narrowing - 1) * (1 / variance)
 
 
 @traced
@@ -72,19 +93,23 @@ def _fixed_end(model: Any, p: Any, state: Any) -> Any:
 def _fit_factors(
     model: Any, p: Any, row: Any, nodes: Any, step: Any, ahead: Any, guide: Any
 ) -> Any:
-    """For each regime, the best quadratic at the step's nodes, by three Gauss-Hermite points."""
-    centre, reach = load(nodes, step, CENTRE), math.sqrt(3) * load(nodes, step, SPREAD)
-
-    def log_future(state: Any) -> Any:
-        masses, peak = _ways_in(_next_laws(model, p, state, row), *ahead)
-        return log_observation(model, p, state, row) + peak + log(sum(masses))
-
+    """For each pair of regimes a quadratic, by three Gauss-Hermite points. Then one for each."""
+    centre, spread = load(nodes, step, CENTRE), load(nodes, step, SPREAD)
+    (next_centre, next_factors), reach = ahead, math.sqrt(3) * spread
     factors = []
     for regime in range(model.regimes):
-        below, middle, above = (log_future((centre + k * reach, regime)) for k in (-1, 0, 1))
-        bend = maximum(2 * middle - below - above, 0.0)
-        height = (below + 4 * middle + above + bend) * (1 / 6)
-        factors.append((height, (above - below) * (0.5 / reach), bend * (1 / (reach * reach))))
+        states = [(centre + k * reach, regime) for k in (-1, 0, 1)]
+        fits = [log_observation(model, p, state, row) for state in states]
+        laws = [_next_laws(model, p, state, row) for state in states]
+        ways, multiples = [], []
+        for onward, (chance, _, sd) in enumerate(laws[1]):
+            gaps = [law[onward][1] - next_centre for law in laws]
+            futures = [_averaged(next_factors[onward], gap, sd * sd) for gap in gaps]
+            below, middle, above = (fit + f[0] for fit, f in zip(fits, futures, strict=True))
+            bend = maximum(2 * middle - below - above, 0.0)
+            ways.append((middle, (above - below) * (0.5 / reach), bend * (1 / (reach * reach))))
+            multiples.append(chance * sqrt(futures[1][1]))
+        factors.append(_collapsed(ways, multiples, (_WIDER * spread) ** 2))
     top = reduce(maximum, [height for height, _, _ in factors])
     factors = [_like(p, height - top, *rest) for height, *rest in factors]
     for regime, factor in enumerate(factors):
@@ -113,7 +138,10 @@ def _step(model: Any, laws: Any, nodes: Any, guide: Any, step: Any, noise: Any, 
         [load(guide, step, regime, k) for k in (_HEIGHT, _SLOPE, _PRECISION)]
         for regime in range(model.regimes)
     ]
-    masses, peak = _ways_in(laws, centre, factors)
+    pairs = zip(factors, laws, strict=True)
+    means = [_averaged(factor, mean - centre, sd * sd) for factor, (_, mean, sd) in pairs]
+    multiples = [law[0] * sqrt(shrink) for law, (_, shrink) in zip(laws, means, strict=True)]
+    masses, peak = _masses([exponent for exponent, _ in means], multiples)
     total = sum(masses)
     regime = regime_at(uniform * total, masses).astype(z.dtype) if given is None else given[1]
     _, mean, sd = (pick(regime, each) for each in zip(*laws, strict=True))

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 import math
 import traceback
 from collections.abc import Callable
@@ -22,7 +23,7 @@ from rolling_smc.numerics.branching import as_branching, as_plain, down_every_br
 from rolling_smc.numerics.lanes import TraceError
 
 #: Methods that take whole arrays, and so are left as they are written.
-_NOT_FORMULAS = frozenset({"conditional_spreads", "draw_prior", "log_prior", "rough_states"})
+_NOT_FORMULAS = frozenset({"draw_prior", "log_prior", "rough_states", "units"})
 _SAME_IN_NUMPY = "exp expm1 log1p sqrt sin cos tanh floor ceil isnan"
 _VECTOR_MATH: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _SAME_IN_NUMPY.split()},
@@ -143,8 +144,12 @@ def _is_source(value: Any) -> bool:
 
 
 def adapt_formulas(model_class: type) -> None:
-    """A formula is any method that takes the parameters, or that a formula calls."""
-    for name, member in list(vars(model_class).items()):
+    """Any method may be a formula or be called by one, and so may those of a plain mixin."""
+    mixins = [base for base in model_class.__mro__[1:] if not hasattr(base, "log_prior")]
+    for name in {name for owner in (model_class, *mixins) for name in vars(owner)}:
+        member = inspect.getattr_static(model_class, name, None)
+        if not any(vars(owner).get(name) is member for owner in (model_class, *mixins)):
+            continue
         if name.startswith(("__", "with_", "for_")) or name in _NOT_FORMULAS:
             continue
         if isinstance(member, FunctionType):

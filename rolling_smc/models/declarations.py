@@ -144,6 +144,10 @@ def _in_results(model: Model) -> str | None:
                 if name in ("initial", "transition"):
                     wanted = "a mean and a standard deviation"
                 return f"{name} must return {wanted}"
+            again = getattr(model, name)(*arguments)
+            pairs = zip(values, again if size > 1 else (again,), strict=True)
+            if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
+                return f"{name} draws random numbers of its own: take them all from normal()"
         reported = model.reported(p, x)
     if not isinstance(reported, Mapping) or not all(map(_is_number, reported.values())):
         return "reported must return a dictionary of numbers"

@@ -26,7 +26,8 @@ def draw_joint(model, rng, count, length, missing=()):
     paths = np.empty((length, model.state_size, count))
     rows = np.ones((length, model.row_size, count))
     observed = len(model.observed)
-    rows[:, observed:-1] = rng.standard_normal((length, len(model.covariates), 1))
+    known = rng.standard_normal((length, len(model.covariates), 1))
+    rows[:, observed:-1] = np.exp(known / 2) if model.own_covariates else known
 
     def normal():
         return rng.standard_normal(count)
@@ -34,7 +35,8 @@ def draw_joint(model, rng, count, length, missing=()):
     x = model.draw_initial(p, normal)
     for t in range(length):
         paths[t] = np.broadcast_arrays(*components(x), theta[0])[:-1]
-        rows[t, :observed] = components(model.draw_observation(p, x, normal))
+        seeing = model.with_covariates(p, rows[t, observed:-1])
+        rows[t, :observed] = components(model.draw_observation(seeing, x, normal))
         if t in missing:
             rows[t, :-1], rows[t, -1] = np.nan, 0
         x = model.draw_next(p, x, model.observation(rows[t, :observed].copy()), normal)
@@ -51,7 +53,8 @@ def statistics(model, theta, paths, rows):
         values[:, 0] -= model.design(rows[:, :, 0]) @ theta[-len(model.coefficients) :]
     x, y = [as_state(model, list(step)) for step in paths], list(map(model.observation, values))
     steps = range(len(paths))
-    fits = [model.log_observation(p, x[t], y[t]) for t in steps if rows[t, -1].all()]
+    seeing = [model.with_covariates(p, row[len(model.observed) : -1]) for row in rows]
+    fits = [model.log_observation(seeing[t], x[t], y[t]) for t in steps if rows[t, -1].all()]
     links = [model.log_next(p, x[t], y[t], x[t + 1]) for t in steps[:-1]]
     ends = [model.log_initial(p, x[0]), fits[0], fits[-1], links[0], links[-1]]
     free, _ = unconstrain(model, theta)
