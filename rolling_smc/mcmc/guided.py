@@ -14,11 +14,13 @@ import numpy as np
 from rolling_smc.mcmc.bridge import Estimate, bridge_estimate
 from rolling_smc.mcmc.guide import nodes_of
 from rolling_smc.mcmc.guides import fit_guide, fresh_uniforms, space_for, walk
+from rolling_smc.mcmc.mixture_proposal import MixtureProposal
 from rolling_smc.mcmc.move import Context, Move, retuned
 from rolling_smc.mcmc.population import Population
 from rolling_smc.mcmc.proposal import StudentProposal
 from rolling_smc.mcmc.regression import draw_coefficients
 from rolling_smc.models.compiled import load_parameters
+from rolling_smc.models.regimes import SwitchingModel
 from rolling_smc.numerics.elementary import log, where
 from rolling_smc.numerics.jit import kernel, stage
 from rolling_smc.numerics.random import normals, subkey, uniforms
@@ -174,7 +176,13 @@ class GuidedMove(Move):
         theta, weight = population.flat_theta(), population.flat_weight()
         model = self.context.model
         block = range(len(theta) - len(model.coefficients))
-        self.proposal = StudentProposal(model, theta, weight, len(self.rows), block)
+        fitted_to = (model, theta, weight, len(self.rows), block)
+        if isinstance(model, SwitchingModel):
+            self.proposal: StudentProposal = MixtureProposal(
+                *fitted_to, self.context.stream.generator()
+            )
+        else:
+            self.proposal = StudentProposal(*fitted_to)
         self.nodes = nodes_of(population.store, population.weight, population.start, len(self.rows))
         if self._state_acceptance < 0.7:
             self._block_length = max(self._block_length / 2, 2)
