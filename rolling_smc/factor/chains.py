@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rolling_smc.factor import kernels
+from rolling_smc.factor.blurred import Blurred
 from rolling_smc.factor.loadings import Regressions, draw_level, draw_loadings, free_loadings, shear
 from rolling_smc.factor.model import FactorModel
 from rolling_smc.factor.volatility import ParticleVolatility, Volatility
@@ -23,6 +24,7 @@ from rolling_smc.numerics.threads import Span, Threads
 from rolling_smc.numerics.tiles import TILE, aligned_zeros, scratch
 
 CHAINS = TILE
+_BLURRED_PER_SWEEP = 2
 
 
 class Draws(NamedTuple):
@@ -80,6 +82,8 @@ class Chains:
             Volatility(context, population, population.length // len(returns))
             for context, population in zip(contexts, populations, strict=True)
         ]
+        self._blurred = self._contexts(Blurred(model.own.grid), Blurred(model.common.grid))
+        self._chances = np.empty(0)
         #: How many of the chains are moving.
         self.count = CHAINS
 
@@ -113,6 +117,7 @@ class Chains:
         contexts = self._contexts(self.model.own.model, self.model.common.model, candidates)
         pairs, self.count = zip(self.volatilities, contexts, strict=True), count
         self.volatilities = [ParticleVolatility(*pair, move, count) for pair in pairs]
+        self._blurred = []
 
     def sweep(self, tune: bool = False) -> float:
         """Gives the share of the volatilities' parameter proposals that were accepted."""
@@ -136,6 +141,11 @@ class Chains:
         for factor in range(count):
             self._interweave(rng, factor)
         self.loadings[...] *= np.where((self.loadings * self._bearings).sum(axis=0) < 0, -1, 1)
+        if self._blurred:
+            if tune or not self._chances.size:
+                self._chances = self._blur_chances()
+            for row in rng.choice(rows, _BLURRED_PER_SWEEP, replace=False, p=self._chances):
+                self._move_blurred(int(row), tune, sums)
         self._draw_factors()
         return float(accepted.mean())
 
@@ -189,15 +199,39 @@ class Chains:
         return self._returns[-1, :, None] - (self._loadings * self.factors[-1]).sum(axis=1)
 
     def _move_volatility(self, row: int, tune: bool, sums: Regressions) -> float:
-        volatility, common_part = self.volatilities[row], (row, self._loadings[row], self.factors)
-        rows = scratch("errors", (volatility.population.length, 2, CHAINS), np.float32)
-        kernels.write_errors(self._returns, *common_part, rows)
-        accepted = volatility.sweep(rows, tune)
-        state = volatility.context.compiled, volatility.population.theta[0], volatility.path
-        kernels.weigh_errors(
-            *state, rows, *common_part, self._terms, sums.gram[row], sums.cross[row]
-        )
+        errors = self._errors(row)
+        accepted = self.volatilities[row].sweep(errors, tune)
+        self._weigh(row, errors, sums)
         return accepted
+
+    def _move_blurred(self, row: int, tune: bool, sums: Regressions) -> None:
+        volatility, self._terms[:, row] = self.volatilities[row], 0
+        rows = scratch("blurred errors", (volatility.population.length, 3, CHAINS), np.float32)
+        others = self._terms, self._loadings, self._matrix()
+        kernels.write_blurred_errors(self._returns, row, *others, rows)
+        volatility.sweep_blurred(self._blurred[row], rows, tune)
+        # The factors are out of date, but the terms come out the same for any.
+        self._weigh(row, self._errors(row), sums)
+
+    def _blur_chances(self) -> np.ndarray:
+        """A row is picked by the odds that its error is the sampler's draw, not the data's."""
+        times = np.linspace(0, len(self._terms) - 1, 16).astype(int)
+        precision = self._terms[times, :, kernels.PRECISION, :8].astype(np.float64)
+        weighted = np.einsum("tsc,skc->tcsk", np.sqrt(precision), self._loadings[..., :8])
+        shares = (np.linalg.qr(weighted)[0] ** 2).sum(axis=-1).mean(axis=(0, 1)).clip(0.01, 0.9)
+        chances = (shares / (1 - shares)) ** 2
+        return chances / chances.sum()
+
+    def _errors(self, row: int) -> np.ndarray:
+        rows = scratch("errors", (self.volatilities[row].population.length, 2, CHAINS), np.float32)
+        kernels.write_errors(self._returns, row, self._loadings[row], self.factors, rows)
+        return rows
+
+    def _weigh(self, row: int, errors: np.ndarray, sums: Regressions) -> None:
+        volatility, common_part = self.volatilities[row], (row, self._loadings[row], self.factors)
+        state = volatility.context.compiled, volatility.population.theta[0], volatility.path
+        results = self._terms, sums.gram[row], sums.cross[row]
+        kernels.weigh_errors(*state, errors, *common_part, *results)
 
     def _interweave(self, rng: np.random.Generator, factor: int) -> None:
         row = self.series + factor
@@ -215,6 +249,9 @@ class Chains:
         )
 
     def _run_factors(self, times: Span, terms: np.ndarray, key: int, first: int) -> None:
+        out = self.factors[first:]
+        kernels.draw_factors(times, terms, self._loadings, key, self._matrix(), out)
+
+    def _matrix(self) -> np.ndarray:
         count = self.model.factors
-        matrix = scratch("factor precision", (count + 1, count, CHAINS), np.float64)
-        kernels.draw_factors(times, terms, self._loadings, key, matrix, self.factors[first:])
+        return scratch("factor precision", (count + 1, count, CHAINS), np.float64)

@@ -6,6 +6,7 @@ error is then minus the factor, and its prior needs no code of its own.
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from rolling_smc.mcmc.regression import parabola
@@ -15,9 +16,11 @@ from rolling_smc.numerics.jit import kernel, stage
 from rolling_smc.numerics.random import normals, subkey
 from rolling_smc.numerics.threads import Span
 from rolling_smc.numerics.tiles import double, load, store
+from rolling_smc.numerics.tracing import traced
 
 #: A series adds pull * m - precision * m^2 / 2 to the log density, at m = loadings . factors.
 PRECISION, PULL = 0, 1
+_NO_INFORMATION = 1e20
 
 
 @stage
@@ -115,3 +118,39 @@ def draw_factors(times: Span, terms: Any, loadings: Any, key: int, matrix: Any, 
             for j in range(k + 1, count):
                 rest -= load(matrix, j, k) * load(out, t, j)
             store(rest / load(matrix, k, k), out, t, k)
+
+
+@traced
+def _blurred_row(error: Any, noise: Any) -> Any:
+    # Nothing is known of a factor when every series that loads on it is missing.
+    seen = (error == error) & (noise < _NO_INFORMATION)
+    return where(seen, error, math.nan), where(seen, noise, 0.0), where(seen, 1.0, 0.0)
+
+
+@kernel
+def write_blurred_errors(
+    returns: Any, series: int, terms: Any, loadings: Any, matrix: Any, rows: Any
+) -> None:
+    """Rows for `Blurred`: what the other series fail to predict of this one, and their doubt.
+
+    The series' own `terms` must be zero.
+    """
+    steps, count = len(rows) // len(returns), loadings.shape[1]
+    for t in range(len(returns)):
+        _factor_law(terms, t, loadings, matrix)
+        _cholesky(matrix)
+        error, noise = load(returns, t, series), 0.0
+        for j in range(count):
+            part = load(loadings, series, j)
+            for k in range(j):
+                part -= load(matrix, j, k) * load(matrix, k, k)
+            part /= load(matrix, j, j)
+            store(part, matrix, j, j)  # The diagonal has served, and now keeps the solution.
+            error -= part * load(matrix, count, j)
+            noise += part * part
+        value, variance, power = _blurred_row(error, noise)
+        for step in range(t * steps, (t + 1) * steps):
+            store(value, rows, step, 0)
+            store(variance, rows, step, 1)
+            store(0.0, rows, step, 2)
+        store(power, rows, (t + 1) * steps - 1, 2)

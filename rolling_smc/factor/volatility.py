@@ -50,6 +50,7 @@ class Volatility:
         self.context, self.population, self.steps = context, population, steps
         self._recent: deque[np.ndarray] = deque(maxlen=_REMEMBERED_SWEEPS)
         self._guided: GuidedMove | None = None
+        self._blurred: GuidedMove | None = None
 
     @property
     def path(self) -> np.ndarray:
@@ -59,7 +60,7 @@ class Volatility:
     def forget(self) -> None:
         """Start the tuning again, as after a spell in which the chains were far from home."""
         self._recent.clear()
-        self._guided = None
+        self._guided = self._blurred = None
 
     def follow(self) -> None:
         """Note where the states are now, as the guides' starting point."""
@@ -74,8 +75,18 @@ class Volatility:
         self._guided.rows = rows
         if tune:
             self._tune(self._guided)
-        self._guided.nodes = self._own_nodes(rows)
-        return self._guided.sweep(self.population)
+        return self._run(self._guided)
+
+    def sweep_blurred(self, context: Context, rows: np.ndarray, tune: bool) -> None:
+        """With the factors integrated out. `context` has the `Blurred` model. Follows a `sweep`."""
+        assert self._guided is not None
+        if self._blurred is None:
+            self._blurred, tune = GuidedMove(context, rows), True
+        self._blurred.rows = rows
+        if tune:
+            self._blurred.adapt(self.population)
+        self._blurred.proposal = self._guided.proposal
+        self._run(self._blurred)
 
     def slide(self, last_error: np.ndarray, drop: bool) -> np.ndarray:
         """Go one observation further by the transition. Gives the new log variance."""
@@ -98,14 +109,15 @@ class Volatility:
         self._typical = np.median(theta, axis=1).astype(move.rows.dtype)[:, None].repeat(TILE, 1)
         self.follow()
 
-    def _own_nodes(self, rows: np.ndarray) -> np.ndarray:
-        """For each chain. They may depend on its errors, but not on its path or its parameters."""
-        nodes = scratch("nodes by chain", (len(rows), 2, TILE), rows.dtype)
-        nodes[...] = self._nodes[..., None]
-        guide, _, unused = space_for(self.context.model, len(rows))
+    def _run(self, move: GuidedMove) -> float:
+        """A chain's nodes may depend on its errors, but not on its path or its parameters."""
+        rows = move.rows
+        move.nodes = scratch("nodes by chain", (len(rows), 2, TILE), rows.dtype)
+        move.nodes[...] = self._nodes[..., None]
+        guide, _, unused = space_for(move.context.model, len(rows))
         for _ in range(_RECENTRINGS):
-            _recentre(self.context.compiled, self._typical, rows, nodes, guide, unused)
-        return nodes
+            _recentre(move.context.compiled, self._typical, rows, move.nodes, guide, unused)
+        return move.sweep(self.population)
 
 
 class ParticleVolatility(Volatility):
