@@ -1,13 +1,14 @@
 """How to reach a Kafka cluster, and which of its errors are worth waiting out."""
 
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from kafka import KafkaConsumer, KafkaProducer, TopicPartition, errors
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
+from kafka.admin import MemberToRemove
 
 from connectors.errors import ReadError
 from connectors.stream import UnavailableError
@@ -114,6 +115,22 @@ class Cluster:
             return first[partition], consumer.end_offsets([partition], wait)[partition]
 
         return self._ask(None, both)
+
+    def remove_members(self, group: str, client_ids: Collection[str]) -> int:
+        """Put these clients out of the group, and say how many were in it."""
+        admin = self._client(KafkaAdminClient)
+
+        def remove() -> int:
+            members = admin.describe_groups([group])[group]["members"]
+            ids = [each["member_id"] for each in members if each["client_id"] in client_ids]
+            if ids:
+                admin.remove_group_members(group, [MemberToRemove(member_id=each) for each in ids])
+            return len(ids)
+
+        try:
+            return watched(remove)
+        finally:
+            admin.close()
 
     def _ask(self, group: str | None, question: Callable[[KafkaConsumer, float], Result]) -> Result:
         # A consumer of its own, because a group's member belongs to the thread that polls it.

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import wait
 from contextlib import ExitStack
+from functools import partial
 
 from connectors.stream import Feed
 from rolling_smc.service.config import Config
@@ -119,6 +120,9 @@ class Daemon:
             adopt(self._given_feed or wiring.single_feed())
         else:
             polling = self._spawn("consumer", lambda: member.run(adopt))
+            if (roster := wiring.roster) is not None:
+                watch = partial(roster.watch, member.cluster, member.group, lambda: self._stopping)
+                self._spawn("roster", watch)
         log.info("serving %s to %s", self._source_name(), self._config.sink.kind)
         while not self._stopping and (member is not None or self._running):
             time.sleep(WATCH_SECONDS)

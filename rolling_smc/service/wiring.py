@@ -4,6 +4,7 @@ import os
 import sys
 import uuid
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
@@ -27,6 +28,7 @@ from rolling_smc.service.outlets import (
     Topics,
     TransactionalOutlet,
 )
+from rolling_smc.service.roster import Roster
 from rolling_smc.service.store import Store
 
 
@@ -75,9 +77,16 @@ class Wiring:
             self._topics = Topics(config.sink_cluster, sink.topic, config.dead_letters.topic)
         if sink.path is not None and state is not None:
             self._file = ForecastFile(sink.path, csv_header, Ledger(state / "sink.json"))
-        if source.topic is not None:
+        self.roster = None
+        if source.topic is not None and state is not None:
+            cluster = config.source_cluster
+            if not cluster.options.keys() & {"client_id", "group_instance_id"}:
+                self.roster = Roster(state / f"{_escaped(source.group)}@members")
+                cleanup.callback(self.roster.close)
+                options = {**cluster.options, "client_id": self.roster.client_id}
+                cluster = replace(cluster, options=options)
             self.member = GroupMember(
-                config.source_cluster,
+                cluster,
                 source.topic,
                 source.group,
                 self._decode,
@@ -117,7 +126,11 @@ class Wiring:
     def _label(self, feed: Feed) -> str:
         if self.member is None:
             return feed.name
-        return f"{quote(self.member.group, safe='')}@{feed.name}"
+        return f"{_escaped(self.member.group)}@{feed.name}"
+
+
+def _escaped(group: str) -> str:
+    return quote(group, safe="")
 
 
 def _sole_use(state: Path) -> BinaryIO:

@@ -8,12 +8,12 @@ from contextlib import contextmanager
 import psutil
 import pytest
 
+from connectors.kafka_client import Cluster
 from tests.service.harness import PATIENCE, fetch, wait_until
 from tests.service.market import WINDOW, by_symbol, csv_rows, expected, keyed, read_forecasts
 
 SYMBOLS = ["AAA", "BBB", "CCC", "DDD"]
 KILLS = [2, pytest.param(20, marks=pytest.mark.slow)]
-QUICK_HANDOVER = {"session_timeout_ms": 6000, "heartbeat_interval_ms": 300}
 
 
 @contextmanager
@@ -57,8 +57,6 @@ def kill_at_random(start, send, kills):
 
 def saved_often(tables):
     tables["state"]["checkpoint_seconds"] = 0.25
-    if tables["source"]["kind"] == "kafka":
-        tables["source"]["client"] = dict(QUICK_HANDOVER)
     return tables
 
 
@@ -86,7 +84,6 @@ def test_kafka_forecasts_survive_kills(broker, kafka_tables, serve, kills):
     tables = saved_often(kafka_tables(broker, partitions=2))
     tables["dead_letters"] = {"topic": broker.topic("dead")}
     tables["service"]["workers"] = 2
-    tables["source"]["client"]["group_instance_id"] = "only"
     bad = []
 
     def send(count, start):
@@ -128,6 +125,7 @@ def test_csv_forecasts_survive_kills(file_tables, serve, tmp_path, kills):
 @pytest.mark.slow
 def test_kafka_to_csv_survives_kills(broker, kafka_tables, file_tables, serve, tmp_path):
     tables = saved_often(kafka_tables(broker, partitions=2)) | {"sink": file_tables["sink"]}
+    tables["source"]["client"] = {"group_instance_id": "only"}
 
     def send(count, start):
         broker.send(tables["source"]["topic"], keyed(SYMBOLS, count, start, partitions=2))
@@ -148,13 +146,12 @@ def test_csv_to_kafka_survives_kills(broker, file_tables, serve, tmp_path):
 @pytest.mark.parametrize(
     "exits",
     [
-        pytest.param(["stop"], id="stop"),
+        pytest.param(["stop", "kill"], id="brief"),
         pytest.param(["kill", "stop", "freeze"] * 3, id="all", marks=pytest.mark.slow),
     ],
 )
 def test_a_second_member_joins_and_leaves(broker, kafka_tables, serve, exits):
     tables = kafka_tables(broker, partitions=4)
-    tables["source"]["client"] = QUICK_HANDOVER
     first = serve(tables)
     first.until_ready()
 
@@ -169,12 +166,15 @@ def test_a_second_member_joins_and_leaves(broker, kafka_tables, serve, exits):
     with trickling(send) as days:
         for way in exits:
             works_on(first, 4)
-            second = serve(tables)
+            own_name = {"ROLLING_SMC_SOURCE__CLIENT__CLIENT_ID": "frozen"}
+            second = serve(tables, own_name if way == "freeze" else {})
             works_on(second, 2)
             works_on(first, 2)
             assert "loaded 1 symbols" in second.log
             if way == "freeze":  # It wakes up believing that it still owns its partitions.
                 with second.suspended():
+                    # What a session timeout does, which noida-db lacks.
+                    Cluster(broker.servers).remove_members(tables["source"]["group"], {"frozen"})
                     works_on(first, 4)
                 works_on(first, 2)
                 works_on(second, 2)
