@@ -1,13 +1,14 @@
 """`rolling-smc simulate`."""
 
 import logging
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from rolling_smc.cli import portfolio
 from rolling_smc.cli.outputs import check_outputs, write_text
 from rolling_smc.errors import InputError
-from rolling_smc.settings import Settings
+from rolling_smc.settings import FACTOR_MODEL, Settings
 
 # Weekdays from 2000 stay within the years that every date library can read.
 _LONGEST_DATED_SERIES = 50_000
@@ -39,6 +40,9 @@ def simulate(
     shared_leverage: Annotated[
         bool, typer.Option("--shared-leverage", help="One rho for all of its regimes.")
     ] = False,
+    series: portfolio.Series = None,
+    factors: portfolio.Factors = None,
+    idiosyncratic: portfolio.Idiosyncratic = None,
     seed: Annotated[int, typer.Option(metavar="N", help="Random seed.")] = 0,
     out: Annotated[str, typer.Option(metavar="FILE", help="CSV. - is standard output.")] = "-",
 ) -> None:
@@ -46,17 +50,26 @@ def simulate(
     import pandas as pd
 
     from rolling_smc import simulation
+    from rolling_smc.factor import simulation as of_factors
+    from rolling_smc.factor.model import FactorModel
     from rolling_smc.models.registry import find_model
 
     check_outputs({"--out": out}, [])
-    options = Settings.checked({"regimes": regimes, "shared_leverage": shared_leverage or None})
-    found, given = find_model(model, options.model_dump()), _parameter_values(parameters)
-    table = simulation.simulate(found, length, parameters=given, seed=seed)
+    shape: dict[str, Any] = {"regimes": regimes, "shared_leverage": shared_leverage or None}
+    flags = {**shape, "series": series, "factors": factors, "idiosyncratic": idiosyncratic}
+    options = {flag: value for flag, value in flags.items() if value is not None}
+    if model == FACTOR_MODEL:
+        typical = of_factors.typical_parameters(FactorModel.checked(factors, idiosyncratic))
+    else:
+        found = find_model(model, Settings.checked(shape).model_dump())
+        typical = simulation.typical_parameters(found)
+    given = _parameter_values(parameters)
+    table = of_factors.simulate(model, length, parameters=given, seed=seed, **options)
     spacing = "B" if length <= _LONGEST_DATED_SERIES else "min"
     table.index = pd.date_range("2000-01-03", periods=length, freq=spacing, name="time")
     iso = "%Y-%m-%d" if spacing == "B" else "%Y-%m-%dT%H:%M:%S"
     write_text(out, table.to_csv(date_format=iso, lineterminator="\n"))
-    used = (simulation.typical_parameters(found) | given).items()
-    logging.getLogger("rolling_smc").info(
-        "Simulated %s with %s", found.name, ", ".join(f"{name}={value:g}" for name, value in used)
-    )
+    log, used = logging.getLogger("rolling_smc"), (typical | given).items()
+    log.info("Simulated %s with %s", model, ", ".join(f"{name}={value:g}" for name, value in used))
+    for symbol, row in zip(table, table.attrs.get("loadings", ()), strict=False):
+        log.info("The loadings of %s are %s", symbol, ", ".join(f"{each:.4g}" for each in row))
