@@ -50,6 +50,7 @@ def fit(
     chains: int | None = None,
     mwg: str | list[str] | None = None,
     filter: str | None = None,
+    tolerance: float | None = None,
     allow_missing: bool = False,
     progress: Progress | None = None,
     **settings: Any,
@@ -65,7 +66,9 @@ def fit(
         draws: Over all chains. By default the run goes on until the diagnostics are good.
         chains: By default, as many as suit the sampler.
         mwg: For cphs and phs, the parameters that move by Metropolis-within-Gibbs.
-        filter: For pmmh and aimh, "bootstrap" (the default) or "auxiliary".
+        filter: For pmmh and aimh, "bootstrap" (the default) or "auxiliary". For abc-pg, those or
+            either with ancestor sampling: "bootstrap-as" or "auxiliary-as" (the default).
+        tolerance: For abc-pg, in the returns' units. By default a tenth of their median size.
         allow_missing: Take NaN for a missing observation, and not for a mistake.
         progress: Called with the sweeps done and the sweeps planned so far.
         settings: `seed`, `priors`, `mean`, `candidates`, `horizons`, `levels`, `threads`,
@@ -76,7 +79,7 @@ def fit(
     """
     for key in settings.keys() & ROLLING_ONLY:
         raise InputError(f"{key} is a setting of rolling runs, and fit does not take it")
-    run = Run.checked(draws=draws, chains=chains, mwg=mwg, filter=filter)
+    run = Run.checked(draws=draws, chains=chains, mwg=mwg, filter=filter, tolerance=tolerance)
     # A model that names columns of its own picks them out. For any other, all are regressors.
     own = find_model(model).extra_columns
     options = {"window": "all", **settings, "covariates": own or covariate_names(covariates)}
@@ -89,7 +92,7 @@ def fit(
     check_memory(model, chosen, len(rows))
 
     context = Context(model, Stream(chosen.seed), Threads(chosen.threads), chosen.candidates)
-    move = method.move(context, rows, **run.move_options(name))
+    move = method.move(context, rows, **run.move_options(name, units.scale))
     runner = Chains(move, _pilot(context, chosen, rows), count, progress or (lambda *_: None))
     runner.warm_up(method.warm_up)
     drawn = runner.draw(least, most)
@@ -111,7 +114,7 @@ def fit(
         np.moveaxis(kept.flat_paths(), -1, 0),
         volatility,
         forecast,
-        **comparison_figures(move, drawn, log_jacobian),
+        **(comparison_figures(move, drawn, log_jacobian) if method.exact else {}),
     )
     if result.warning:
         log.warning("%s", result.warning)

@@ -30,7 +30,8 @@ class Run(BaseModel):
     draws: int | None = Field(None, ge=4 * _LEAST_SWEEPS, le=10**7)
     chains: int | None = Field(None, ge=1, le=1024)
     mwg: str | list[str] | None = None
-    filter: Literal["bootstrap", "auxiliary"] | None = None
+    filter: Literal["bootstrap", "auxiliary", "bootstrap-as", "auxiliary-as"] | None = None
+    tolerance: float | None = Field(None, gt=0, allow_inf_nan=False)
 
     @classmethod
     def checked(cls, **values: Any) -> Run:
@@ -39,12 +40,14 @@ class Run(BaseModel):
         except ValidationError as error:
             raise InputError(describe_problems(error)) from None
 
-    def move_options(self, name: str) -> dict[str, Any]:
+    def move_options(self, name: str, scale: float) -> dict[str, Any]:
         options = self.model_dump(exclude={"draws", "chains"}, exclude_none=True)
         for option in options.keys() - SAMPLERS[name].options:
             takers = [key for key, each in SAMPLERS.items() if option in each.options]
             raise InputError(f"{option} is for the samplers {' and '.join(takers)}, not {name}")
-        return options
+        if self.filter and self.filter.endswith("-as") and SAMPLERS[name].exact:
+            raise InputError(f"the filter of {name} is bootstrap or auxiliary, not {self.filter}")
+        return options | ({"tolerance": self.tolerance / scale} if self.tolerance else {})
 
     def lengths(self, sampler: Sampler, parameters: int) -> tuple[int, int, int]:
         """The number of chains, and the least and most sweeps of each."""

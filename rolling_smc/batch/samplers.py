@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from rolling_smc.errors import InputError
+from rolling_smc.mcmc.abc import ABCMove
 from rolling_smc.mcmc.cphs import CorrelatedHybridMove, CorrelatedPMMHMove, HybridMove
 from rolling_smc.mcmc.guided import GuidedMove
 from rolling_smc.mcmc.move import Move
@@ -26,6 +27,8 @@ class Sampler(NamedTuple):
     #: With no number of draws set, the run ends here even if the diagnostics are still poor.
     most_sweeps: int = 30_000
     options: tuple[str, ...] = ()
+    #: Evidence and DIC need draws of the true posterior.
+    exact: bool = True
 
 
 SAMPLERS: dict[str, Sampler] = {
@@ -38,6 +41,7 @@ SAMPLERS: dict[str, Sampler] = {
     "phs": Sampler(HybridMove, warm_up=150, most_sweeps=5000, options=("mwg",)),
     "pmmh": Sampler(RandomWalkPMMHMove, most_sweeps=10_000, options=("filter",)),
     "aimh": Sampler(IndependentPMMHMove, most_sweeps=5000, options=("filter",)),
+    "abc-pg": Sampler(ABCMove, 4, most_sweeps=5000, options=("filter", "tolerance"), exact=False),
 }
 
 

@@ -40,7 +40,17 @@ ChainCount = Annotated[int | None, _option("N", "Chains. Default: by sampler.")]
 Mwg = Annotated[
     str | None, _option("A,B", "cphs, phs: the parameters for Metropolis-within-Gibbs.")
 ]
-Filter = Annotated[str | None, _option("bootstrap|auxiliary", "pmmh, aimh: the particle filter.")]
+Filter = Annotated[
+    str | None,
+    _option(
+        "NAME",
+        "pmmh, aimh: bootstrap (the default) or auxiliary. abc-pg: those, bootstrap-as or "
+        "auxiliary-as (the default), which add ancestor sampling.",
+    ),
+]
+Tolerance = Annotated[
+    float | None, _option("X", "abc-pg: in the returns' units. Default: their median size / 10.")
+]
 Window = Annotated[str, _option("N|all", "Fit only the latest N observations. Default: all.")]
 
 
@@ -56,6 +66,7 @@ def fit(
     chains: ChainCount = None,
     mwg: Mwg = None,
     filter: Filter = None,
+    tolerance: Tolerance = None,
     window: Window = "all",
     settings: list[Settings],
     factors: portfolio.Factors = None,
@@ -108,6 +119,7 @@ def fit(
             chains=chains,
             mwg=mwg,
             filter=filter,
+            tolerance=tolerance,
             allow_missing=True,
             progress=progress,
             window=window,
