@@ -20,6 +20,8 @@ LIMITS = {
     "sv-switching": 50,
 }
 WINDOW, TURN = 1000, 50
+#: A model stops here, and is compared over the steps that it took.
+MOST_SECONDS = 45
 
 
 class TimedModel:
@@ -28,14 +30,15 @@ class TimedModel:
         # One roll before the clock starts, so that no compiling is timed.
         self._estimator.warm_up(*days[: WINDOW + 1].T)
         self._estimator.row()
-        self.seconds, self.rejuvenations = 0.0, 0
+        self.turns: list[float] = []
+        self.rejuvenations = 0
 
     def roll(self, days: np.ndarray) -> None:
         began = time.process_time()
         for value, rv in days.tolist():
             self.rejuvenations += self._estimator.update(value, rv).rejuvenated
             self._estimator.row()
-        self.seconds += time.process_time() - began
+        self.turns.append(time.process_time() - began)
 
 
 def main() -> None:
@@ -50,14 +53,17 @@ def main() -> None:
     timed = days[WINDOW + 1 :][: options.steps]
     for first in range(0, len(timed), TURN):
         for model in models.values():
-            model.roll(timed[first : first + TURN])
+            if sum(model.turns) < MOST_SECONDS:
+                model.roll(timed[first : first + TURN])
 
-    print(f"{'model':<22}{'ms of CPU':>10}{'ratio':>8}{'limit':>8}{'rejuvenations':>16}")
+    print(
+        f"{'model':<22}{'steps':>6}{'ms of CPU':>11}{'ratio':>8}{'limit':>7}{'rejuvenations':>15}"
+    )
     for name, model in models.items():
-        ms, ratio = 1000 * model.seconds / len(timed), model.seconds / models[YARDSTICK].seconds
-        print(
-            f"{name:<22}{ms:>10.2f}{ratio:>8.1f}{LIMITS.get(name, ''):>8}{model.rejuvenations:>16}"
-        )
+        seconds, steps = sum(model.turns), min(TURN * len(model.turns), len(timed))
+        ratio = seconds / sum(models[YARDSTICK].turns[: len(model.turns)])
+        costs = f"{steps:>6}{1000 * seconds / steps:>11.2f}{ratio:>8.1f}"
+        print(f"{name:<22}{costs}{LIMITS.get(name, ''):>7}{model.rejuvenations:>15}")
 
 
 if __name__ == "__main__":

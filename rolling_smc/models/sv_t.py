@@ -84,8 +84,8 @@ class SVT(SV):
     def error_cdf(self, p: Any, error: Any) -> Any:
         scale = np.sqrt((p.nu - 2) / p.nu)
         u = 3 * scale / (3 * scale + abs(error))
-        coefficients = [polynomial(4 / p.nu - 1, row) for row in _mills_coefficients()]
-        tail = scale * _stretched_density(p, error) * u * polynomial(2 * u - 1, coefficients)
+        by_power: list[Any] = [polynomial(4 / p.nu - 1, row) for row in _mills_coefficients()]
+        tail = scale * _stretched_density(p, error) * u * polynomial(2 * u - 1, by_power)
         return np.where(error > 0, 1 - tail, tail)
 
     def error_tail_mean(self, p: Any, error: Any) -> Any:
