@@ -9,7 +9,14 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    wait,
+)
 from contextlib import contextmanager
 from dataclasses import replace
 from importlib import metadata
@@ -111,6 +118,8 @@ def _outcome(future: Future[Leg], job: Job) -> Leg:
         return future.result()
     except InputError as error:
         return Leg(np.empty((0, job.forecaster.width)), error=error)
+    except CancelledError:
+        raise ConnectionError("the Dask scheduler has gone, or has cancelled the work") from None
     except Exception as error:
         raise ChildProcessError(f"a worker failed: {type(error).__name__}: {error}") from error
 
