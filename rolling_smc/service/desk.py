@@ -54,6 +54,11 @@ class Desk:
                 estimator = _new_estimator(plan)
             except InputError as error:
                 raise InputError(f"{table}: {error}") from None
+            if needed := estimator.model.extra_columns:
+                raise InputError(
+                    f"{table}: model {estimator.model.name} needs {', '.join(needed)} with each "
+                    "value, and a message carries only a price or a return, and rv"
+                )
             self._archive(plan, estimator)
             columns += estimator.columns
             models.add(plan.settings.model)
