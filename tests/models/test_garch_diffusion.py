@@ -29,7 +29,19 @@ def test_the_variance_settles_to_the_diffusions_inverse_gamma_law():
     assert stats.kstest(variance[::50], law.cdf).pvalue > 0.001
 
 
-@pytest.mark.parametrize("move", ["cphs", pytest.param("pg", marks=pytest.mark.slow)])
+def test_a_state_gives_back_its_normals_and_their_density():
+    model, normals = GarchDiffusion(), np.random.default_rng(0).standard_normal((2, 4))
+    p, stream = model.parameters([0.3, 0.2, 0.5]), iter(normals.ravel())
+    first = model.draw_initial(p, stream.__next__)
+    second = model.draw_next(p, first, 0.0, stream.__next__)
+    np.testing.assert_allclose(model.initial_normals(p, first, None), normals[0])
+    np.testing.assert_allclose(model.next_normals(p, first, 0.0, second, None), normals[1])
+    expected = stats.norm.logpdf(normals[1]).sum() - 4 * np.log(0.5 / 2)
+    assert model.log_next(p, first, 0.0, second) == pytest.approx(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("move", ["cphs", "pg"])
 def test_moves_keep_the_posterior(move):
     assert passes_geweke(GarchDiffusion().with_priors(MILD), MOVES[move], copies=8)
 

@@ -1,0 +1,175 @@
+"""Gunawan, Carter and Kohn, section 5: Tables 4 and 5, and the factor model rolled through 2008-09.
+
+Arguments choose among the parts: mixing, diffusion, rolling, sweeps. `diffusion-full` repeats
+Table 5 at the paper's size, which takes about ten minutes more, and so runs only when it is named.
+"""
+
+import logging
+import os
+import resource
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from rolling_smc import backtest, fit
+from rolling_smc.batch.diagnostics import autocorrelation_time
+from rolling_smc.batch.result import FitResult
+from rolling_smc.evaluation.portfolio.ewma import EwmaCovariance, minimum_variance_weights
+from rolling_smc.factor.chains import Draws
+from rolling_smc.factor.model import FactorModel
+from rolling_smc.factor.outlook import correlation_of
+from rolling_smc.factor.panel import Panel
+from rolling_smc.factor.rolling import roll, trading
+from rolling_smc.settings import Settings
+
+TEN = ["Food", "Hlth", "Chems", "Steel", "Autos", "Oil", "Util", "BusEq", "Rtail", "Fin"]
+WINDOW, FACTORS = 1000, 3
+
+
+def papers_sample(industries: pd.DataFrame) -> pd.DataFrame:
+    """The 26 portfolios of Table S11, on the paper's 3001 days."""
+    return industries.drop(columns=["Beer", "Cnstr", "Paper", "Other"])["2001-12-11":"2013-11-11"]
+
+
+def rolled_over(industries: pd.DataFrame, first: str, last: str) -> pd.DataFrame:
+    """Ten industries, with one window of history before the first day to be forecast."""
+    return industries[TEN][:last].iloc[len(industries[:first]) - 1 - WINDOW :]
+
+
+def inefficiencies(result: FitResult) -> pd.Series:
+    chains = result.draws.index[-1][0] + 1
+    return result.draws.apply(lambda x: autocorrelation_time(x.to_numpy().reshape(chains, -1)))
+
+
+def by_kind(times: pd.Series) -> str:
+    means = times.groupby(times.index.str.partition("[").get_level_values(0)).mean()
+    return ", ".join(f"{name} {value:.1f}" for name, value in means.items())
+
+
+def timed_fit(returns: pd.DataFrame, **options: object) -> tuple[FitResult, str]:
+    """The median times of the last hundred sweeps come with it."""
+    clocks: list[tuple[float, float]] = []
+
+    def note_time(*_: int) -> None:
+        clocks.append((time.perf_counter(), time.process_time()))
+
+    result = fit(returns, "factor-sv", progress=note_time, **options)
+    wall, processor = np.median(np.diff(clocks[-101:], axis=0), axis=0)
+    return result, f"a sweep {wall:.3f} s ({processor:.3f} s of processor time)"
+
+
+def mixing(industries: pd.DataFrame) -> None:
+    result, cost = timed_fit(papers_sample(industries), factors=4, draws=64 * 300)
+    times, peak = inefficiencies(result), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(f"Table 4: 26 series, {result.observations} days, 4 factors; 64 chains of 300 sweeps.")
+    print(f"  IACT mean {times.mean():.1f}, largest {times.max():.1f} (theirs 24.0 and 119.4)")
+    print(f"  {by_kind(times)}; largest R-hat {result.summary()['r_hat'].max():.3f}")
+    print(f"  {cost} for all chains (theirs 3.0 s for one); peak memory {peak / 2**20:.2f} GiB")
+
+
+def diffusion(industries: pd.DataFrame, full: bool = False) -> None:
+    returns, factors, sweeps = industries[TEN[:6]].iloc[-1000:], 1, 600
+    if full:
+        returns, factors, sweeps = papers_sample(industries), 4, 400
+    print(f"Table 5: {returns.shape[1]} series, {len(returns)} days, {factors} factors;", end=" ")
+    print(f"one chain of {sweeps} sweeps, which cannot show an IACT much above {sweeps // 2}.")
+    options = {"factors": factors, "idiosyncratic": "garch-diffusion", "chains": 1, "draws": sweeps}
+    for sampler, theirs in (("cphs", "19.8 and 77.3"), ("pg", "436.6 and 6611")):
+        result, cost = timed_fit(returns, sampler=sampler, **options)
+        times = inefficiencies(result)
+        print(f"  {sampler}: IACT mean {times.mean():.1f}, largest {times.max():.1f}", end=" ")
+        print(f"(theirs {theirs}); {cost}\n    {by_kind(times)}", flush=True)
+
+
+def rolling(industries: pd.DataFrame) -> None:
+    returns, began = rolled_over(industries, "2008-01-02", "2009-12-31"), time.process_time()
+    result = backtest(returns, "factor-sv", factors=FACTORS, window=WINDOW)
+    print(f"Ten industries, equal weights, {FACTORS} factors, window {WINDOW}:", end=" ")
+    print(f"{time.process_time() - began:.0f} s of processor time.\n{result.summary()}\n")
+
+    values = returns.to_numpy()
+    for decay in (0.97, 0.99):
+        average, squares = EwmaCovariance(values[:WINDOW], decay), []
+        for row in values[WINDOW:]:
+            squares.append((minimum_variance_weights(average.covariance) @ row) ** 2)
+            average.observe(row)
+        print(f"Realised variance under an EWMA with decay {decay}: {np.mean(squares):.4g}")
+
+    for leaders in (result.leaders, None):
+        options = {"factors": FACTORS, "window": WINDOW, "weights": "equal", "leaders": leaders}
+        fresh = fit(returns, "factor-sv", draws=64 * 300, seed=1, **options)
+        ours, theirs = result.covariance().to_numpy(), fresh.covariance.to_numpy()
+        ratios = np.sqrt(np.diag(ours) / np.diag(theirs))
+        gap = np.abs(correlation_of(ours) - correlation_of(theirs)).max()
+        print(f"The last window (led by {result.leaders}) against a fit led by {fresh.leaders}:")
+        for name in ("vol", "var_99"):
+            print(f"  {name} {result.forecasts[name].iloc[-1]:.3f} and {fresh.forecast[name]:.3f}")
+        print(f"  volatilities within {np.abs(ratios - 1).max():.1%}, correlations {gap:.3f}")
+        if fresh.leaders == result.leaders:
+            summary = fresh.summary()
+            misses = ((result.draws.median() - summary["median"]) / summary["sd"]).abs()
+            print(
+                f"  medians apart by {misses.mean():.2f} sd on average, {misses.max():.2f} at most"
+            )
+
+
+def _effective_share(draws: Draws, returns: np.ndarray, rng: np.random.Generator) -> float:
+    """The ESS that weighting the draws by the next returns would leave, as a share."""
+    mu, phi, sigma, _ = draws.own
+    series, densities = len(returns), []
+    means = np.vstack(
+        [mu + phi * (draws.states[:series] - mu), draws.common[0] * draws.states[series:]]
+    )
+    variances = np.exp(rng.normal(means, np.vstack([sigma, draws.common[1]])))
+    for loadings, variance in zip(draws.loadings.T, variances.T, strict=True):
+        covariance = loadings.T * variance[series:] @ loadings + np.diag(variance[:series])
+        densities.append(stats.multivariate_normal.logpdf(returns, cov=covariance))
+    weights = np.exp(densities - np.max(densities))
+    return float(weights.sum() ** 2 / (weights**2).sum() / len(weights))
+
+
+def sweeps(industries: pd.DataFrame) -> None:
+    returns = rolled_over(industries, "2008-09-08", "2008-10-17")
+    print(f"Sweeps for each row, over the {len(returns) - WINDOW} days to 2008-10-17.")
+    options = {"factors": FACTORS, "window": WINDOW}
+    reference = backtest(returns, "factor-sv", sweeps=32, seed=1, **options)
+    for count in (1, 2, 4, 8):
+        run = backtest(returns, "factor-sv", sweeps=count, leaders=reference.leaders, **options)
+        errors = (run.forecasts["vol"] / reference.forecasts["vol"] - 1)[1:]
+        print(f"  {count}: vol differs from that of 32 sweeps by {errors.mean():+.1%} on average,")
+        print(f"     {(errors**2).mean() ** 0.5:.1%} in RMS and {errors.abs().max():.1%} at most")
+    panel, settings = Panel.of(FactorModel(FACTORS), returns, WINDOW), Settings(window=WINDOW)
+    posteriors, rng = roll(panel, settings, trading(panel, settings)), np.random.default_rng(0)
+    pairs = zip(panel.rows[WINDOW:], posteriors, strict=False)
+    shares = [_effective_share(draws, row, rng) for row, (_, draws) in pairs]
+    print(
+        f"  Weights would keep {np.median(shares):.0%} of the ESS a day, {min(shares):.0%} at worst"
+    )
+
+
+def main() -> None:
+    folder = os.environ.get("ROLLING_SMC_DATA")
+    if not folder or not (path := Path(folder) / "industry30_daily.csv").exists():
+        sys.exit("needs industry30_daily.csv in the folder that ROLLING_SMC_DATA names")
+    # The short runs of particle Gibbs are meant not to converge.
+    logging.getLogger("rolling_smc").setLevel(logging.ERROR)
+    parts: dict[str, Callable[[pd.DataFrame], None]]
+    parts = {part.__name__: part for part in (mixing, diffusion, rolling, sweeps)}
+    chosen = sys.argv[1:] or list(parts)
+    parts["diffusion-full"] = partial(diffusion, full=True)
+    if not set(chosen) <= set(parts):
+        sys.exit(f"the parts are {', '.join(parts)}")
+    industries = pd.read_csv(path, index_col=0, parse_dates=True)
+    for name in chosen:
+        parts[name](industries)
+        print(flush=True)
+
+
+if __name__ == "__main__":
+    main()
