@@ -35,8 +35,8 @@ from rolling_smc.settings import ROLLING_ONLY, Settings
 from rolling_smc.smc.sampler import RollingSampler
 
 log = logging.getLogger("rolling_smc")
-#: Without a guide the pilot grows its window row by row, which costs far more for each particle.
-_UNGUIDED_PILOT = 256
+#: Without a guide, or with many coefficients, each of the pilot's particles costs far more.
+_SMALL_PILOT, _FEW_COEFFICIENTS = 256, 4
 
 
 def fit(
@@ -93,7 +93,7 @@ def fit(
 
     context = Context(model, Stream(chosen.seed), Threads(chosen.threads), chosen.candidates)
     move = method.move(context, rows, **run.move_options(name, units.scale))
-    runner = Chains(move, _pilot(context, chosen, rows), count, progress or (lambda *_: None))
+    runner = Chains(move, pilot_for(context, chosen, rows), count, progress or (lambda *_: None))
     runner.warm_up(method.warm_up)
     drawn = runner.draw(least, most)
 
@@ -121,11 +121,12 @@ def fit(
     return result
 
 
-def _pilot(context: Context, settings: Settings, rows: np.ndarray) -> Population:
+def pilot_for(context: Context, settings: Settings, rows: np.ndarray) -> Population:
     """A rough posterior, as a rolling run makes for its first window."""
     size = settings.particles
     if "particles" not in settings.model_fields_set:
-        size = size if context.model.has_guide else _UNGUIDED_PILOT
+        cheap = context.model.has_guide and len(context.model.coefficients) <= _FEW_COEFFICIENTS
+        size = size if cheap else _SMALL_PILOT
     own = Context(context.model, context.stream, context.threads)
     return RollingSampler.start(own, Settings.checked({"particles": size}), rows).population
 

@@ -141,10 +141,12 @@ class CorrelatedHybridMove(_SortedFilterMove):
     def adapt(self, population: Population) -> None:
         context, rows = self.context, self.rows
         if self._given_path is None:
-            if self._block is None:
+            tied = self._block
+            if tied is None:
                 ties = ParametersGivenPath(context, rows).variance_ratios(population)
-                self._block = np.flatnonzero(ties >= min(_TIED, ties.max())).tolist()
-            rest = [k for k in range(len(context.model.priors)) if k not in self._block]
+                tied = np.flatnonzero(ties >= min(_TIED, ties.max())).tolist()
+                self._block = sorted({*tied, *_funnels(context.model, population, len(rows))})
+            rest = [k for k in range(len(context.model.priors)) if k not in tied]
             self._given_path = ParametersGivenPath(context, rows, rest)
         self._given_path.adapt(population)
         theta, weight = population.flat_theta(), population.flat_weight()
@@ -190,7 +192,7 @@ class CorrelatedPMMHMove(_SortedFilterMove):
     Each chain keeps its basic numbers between sweeps, so one move serves one population.
     """
 
-    correlation = 0.99
+    correlation = 0.95
 
     def __init__(self, context: Context, rows: np.ndarray) -> None:
         super().__init__(context, rows, min(math.ceil(2 * math.sqrt(len(rows))), 512))
@@ -209,6 +211,13 @@ class CorrelatedPMMHMove(_SortedFilterMove):
         stepped = self.proposal.step(rng, theta, walk_sizes(rng, *theta.shape))
         proposals = [(stepped, self.proposal.log_prior_of_coordinates)]
         return float(self._try(population, proposals, self._estimates)[0])
+
+
+def _funnels(model: Model, population: Population, length: int) -> list[int]:
+    """Parameters whose spread depends on others. Held fixed, they trap those others in a tail."""
+    with np.errstate(all="ignore"):
+        spreads = model.conditional_spreads(model.parameters(population.flat_theta()), length)
+    return [list(model.priors).index(name) for name in spreads]
 
 
 def _positions_of(context: Context, names: str | Sequence[str]) -> list[int]:
