@@ -23,10 +23,12 @@ class KafkaWriter:
     def __init__(self, cluster: Cluster, transactional_id: str | None = None) -> None:
         self._cluster, self._transactional_id = cluster, transactional_id
         self._producer: Any = None
+        self._connections: set[Any] = set()
 
     def connect(self, topics: Iterable[str]) -> None:
         """With a transactional id, this settles that id's last transaction and fences its owner."""
         self.close()
+        self._connections = set()
         producer = self._producer = self._cluster.producer(self._transactional_id)
         if self._transactional_id is not None:
             watched(producer.init_transactions)
@@ -54,9 +56,10 @@ class KafkaWriter:
         group: ConsumerGroupMetadata | str,
     ) -> None:
         """Publish the messages and commit the offset: both or neither."""
-        producer = self._producer
+        producer, connections = self._producer, self._connections
 
         def commit() -> None:
+            _check_unbroken(producer, connections)
             producer.begin_transaction()
             receipts = _hand_over(producer, messages)
             offsets = {partition: OffsetAndMetadata(offset, "", -1)}
@@ -64,7 +67,9 @@ class KafkaWriter:
             # Some failures show only in a receipt, and would not stop the commit.
             for receipt in receipts:
                 receipt.get()
+            _check_unbroken(producer, connections)
             producer.commit_transaction()
+            _check_unbroken(producer, connections)
 
         try:
             watched(commit)
@@ -86,3 +91,15 @@ class KafkaWriter:
 
 def _hand_over(producer: Any, messages: list[Message]) -> list[Any]:
     return [producer.send(topic, value, key) for topic, key, value in messages]
+
+
+def _check_unbroken(producer: Any, connections: set[Any]) -> None:
+    """Trust no transaction that spans a lost connection, and add the current ones to the set.
+
+    The client reconnects and retries unseen. A broker that forgot the transaction in a restart may
+    then confirm a commit whose first records it has discarded.
+    """
+    if any(connection.close_future.failed() for connection in connections):
+        raise UnavailableError("the connection to the broker was lost")
+    connections -= {connection for connection in connections if connection.close_future.is_done}
+    connections.update(producer._sender._client._manager._conns.copy().values())

@@ -107,6 +107,7 @@ class Broker:
         consumer = KafkaConsumer(
             bootstrap_servers=self.servers,
             isolation_level="read_committed",
+            enable_auto_commit=False,
             fetch_max_wait_ms=50,
             **options,
         )

@@ -9,7 +9,7 @@ import zipfile
 
 import psutil
 import pytest
-from kafka import OffsetAndMetadata, TopicPartition
+from kafka import KafkaProducer, OffsetAndMetadata, TopicPartition
 
 from connectors.kafka_client import Cluster
 from connectors.kafka_sink import KafkaWriter
@@ -210,6 +210,26 @@ def test_a_commit_in_doubt_is_settled(broker, kafka_tables, run_kafka, monkeypat
     monkeypatch.setattr(KafkaWriter, "transact", lose_the_answer)
     assert run_kafka(kafka_tables(broker), DAYS, 0) == undisturbed("AAA", DAYS)
     assert doubts
+
+
+def test_a_transaction_that_spans_a_broker_restart_is_done_again(
+    own_broker, kafka_tables, running, monkeypatch
+):
+    send_offsets, restarts = KafkaProducer.send_offsets_to_transaction, []
+
+    def restart_first(producer, *arguments):
+        if not restarts:
+            producer.flush()
+            restarts.append(own_broker.stop())
+            own_broker.start()
+        send_offsets(producer, *arguments)
+
+    monkeypatch.setattr(KafkaProducer, "send_offsets_to_transaction", restart_first)
+    tables = kafka_tables(own_broker)
+    own_broker.send(tables["source"]["topic"], keyed(["AAA"], DAYS))
+    with running(tables) as daemon:
+        daemon.until_messages(DAYS)
+    assert [row for _, row in own_broker.read(tables["sink"]["topic"])] == undisturbed("AAA", DAYS)
 
 
 def test_a_partitions_next_owner_fences_the_last(broker):
