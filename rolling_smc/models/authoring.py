@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 import inspect
 import math
+import sys
 import traceback
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -37,6 +38,7 @@ _VECTOR_MATH: dict[str, Callable[..., Any]] = {
     "log2": lambda x: np.log(x) / math.log(2),
     "pow": np.power,
 }
+_LIBRARIES = sys.stdlib_module_names | {"numpy", "pandas", "rolling_smc", "scipy"}
 _in_formula: ContextVar[bool] = ContextVar("in_formula", default=False)
 
 
@@ -62,8 +64,12 @@ def _names_used(code: CodeType) -> set[str]:
     return set(code.co_names).union(*map(_names_used, inner))
 
 
+def _package_of(function: FunctionType) -> str:
+    return str(function.__globals__.get("__name__")).partition(".")[0]
+
+
 def _with_vector_math(function: FunctionType, copies: dict[Any, Any]) -> FunctionType:
-    """A copy that sees `math` replaced, as do the functions of its module that it calls."""
+    """A copy that sees `math` replaced, as do the user's other functions that it names."""
     if function not in copies:
         home = function.__globals__
         scope = dict(home)
@@ -73,7 +79,7 @@ def _with_vector_math(function: FunctionType, copies: dict[Any, Any]) -> Functio
         copy.__kwdefaults__, copies[function] = function.__kwdefaults__, copy
         for name in _names_used(function.__code__) & home.keys():
             value = home[name]
-            if isinstance(value, FunctionType) and value.__globals__ is home:
+            if isinstance(value, FunctionType) and _package_of(value) not in _LIBRARIES:
                 scope[name] = _with_vector_math(value, copies)
             else:
                 scope[name] = _REPLACEMENTS.get(id(value), value)
@@ -98,11 +104,12 @@ def _in_plain_words(error: Exception) -> str:
             f"there is no {error.name} here, only {', '.join(error.obj._fields)}: a parameter "
             "needs a prior, and only the observation's formulas see covariates"
         )
-    if isinstance(error, TypeError) and ("Lanes" in text or "indices" in text):
+    if isinstance(error, TypeError) and any(w in text for w in ("Lanes", "indices", "scalar")):
         return (
             "this cannot be compiled, as a formula runs on many particles at once: keep to "
-            "arithmetic, `if` and the functions of math and numpy, and index no list by a "
-            f"parameter or a state ({text.replace('Lanes', 'number')})"
+            f"arithmetic, `if` and these functions of math and numpy: {', '.join(_VECTOR_MATH)}. "
+            "Import math at the top of the file, use neither int nor float, and index no list by "
+            f"a parameter or a state ({text.replace('Lanes', 'number')})"
         )
     return f"{type(error).__name__}: {text.replace('Lanes', 'number')}"
 

@@ -65,7 +65,9 @@ def _count_at(normal: Any, mean: Any, odds: Any, log_chance: Callable[[Any], Any
     first = np.floor(np.maximum(mean - _REACH * sd, 0.0))
     chance = np.exp(log_chance(first))
     count, _, _ = _repeat(step, going, (first, chance, ndtr(normal) - chance))
-    expansion = mean + sd * normal + (1 + 2 * odds) * (normal * normal - 1) / 6
+    skew, excess, square = 1 + 2 * odds, 1 + 6 * odds * (1 + odds), normal * normal
+    expansion = mean + sd * normal + skew * (square - 1) / 6
+    expansion += normal * (excess * (square - 3) / 24 - skew * skew * (2 * square - 5) / 36) / sd
     return np.where(sd <= _WIDEST, count, np.floor(np.maximum(expansion + 0.5, 0.0)))
 
 

@@ -1,0 +1,30 @@
+"""An exact filter for `sv-switching`, on a grid of log variances, written from Kim's Eq. 26 and 27."""
+
+import numpy as np
+
+GRID = np.linspace(-4.5, 4.5, 73)
+STEP = GRID[1] - GRID[0]
+
+
+def _normal(value, mean, sd):
+    return np.exp(-0.5 * ((value - mean) / sd) ** 2) / (sd * np.sqrt(2 * np.pi))
+
+
+def grid_filter(returns, levels, phi, sigma, rhos, chain):
+    """The log likelihood, and the law [regime, grid] of the period after the last. NaN is missing."""
+    levels, rhos, chain = np.array(levels), np.array(rhos), np.array(chain)
+    long_run = np.linalg.matrix_power(chain, 2**16)[0]
+    law = long_run[:, None] * _normal(GRID, levels[:, None], sigma / np.sqrt(1 - phi**2)) * STEP
+    log_likelihood = 0.0
+    for value in returns:
+        error, rho = 0.0, 0 * rhos
+        if not np.isnan(value):
+            law = law * _normal(value, 0, np.exp(GRID / 2))
+            log_likelihood += np.log(law.sum())
+            law, error, rho = law / law.sum(), value * np.exp(-GRID / 2), rhos
+        # Axes: regime, next regime, x, next x.
+        mean = levels[:, None] + phi * (GRID - levels[:, None, None]) + sigma * rho[:, None] * error
+        sd = sigma * np.sqrt(1 - rho**2)
+        moves = _normal(GRID, mean[..., None], sd[:, None, None]) * STEP
+        law = np.einsum("ia,ij,ijab->jb", law, chain, moves)
+    return log_likelihood, law
