@@ -15,6 +15,10 @@ import numpy as np
 from rolling_smc.models.contract import GaussianStateModel
 from rolling_smc.numerics.elementary import HALF_LOG_TWO_PI
 
+# An error far below the noise can be of any size. It is turned back here, where it has long ceased
+# to matter, before the factors' precision matrix becomes singular to rounding.
+_LEAST_LOG_VARIANCE = -20.0
+
 
 class Blurred(GaussianStateModel):
     """`sharp` must have normal errors, and a transition whose mean is linear in them."""
@@ -40,7 +44,8 @@ class Blurred(GaussianStateModel):
 
     def log_observation(self, p: Any, x: Any, y: Any) -> Any:
         variance = np.exp(x) + y.noise
-        return -0.5 * (y.value * y.value / variance + np.log(variance)) - HALF_LOG_TWO_PI
+        wall = np.maximum(_LEAST_LOG_VARIANCE - x, 0.0) ** 2
+        return -0.5 * (y.value * y.value / variance + np.log(variance)) - HALF_LOG_TWO_PI - wall
 
     def conditional_spreads(self, p: Any, length: int) -> Mapping[str, Any]:
         return self._sharp.conditional_spreads(p, length)

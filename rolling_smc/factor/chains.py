@@ -6,11 +6,13 @@ Chains lie side by side in lanes, and the univariate models are shared out among
 from __future__ import annotations
 
 import copy
+import logging
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from rolling_smc.errors import InputError
 from rolling_smc.factor import kernels
 from rolling_smc.factor.blurred import Blurred
 from rolling_smc.factor.loadings import Regressions, draw_level, draw_loadings, free_loadings, shear
@@ -25,6 +27,10 @@ from rolling_smc.numerics.tiles import TILE, aligned_zeros, scratch
 
 CHAINS = TILE
 _BLURRED_PER_SWEEP = 2
+_DEGENERATE = (
+    "the factors seem to explain some series exactly. Leave out any that is a combination of "
+    "others, or use fewer factors"
+)
 
 
 class Draws(NamedTuple):
@@ -83,7 +89,7 @@ class Chains:
             for context, population in zip(contexts, populations, strict=True)
         ]
         self._blurred = self._contexts(Blurred(model.own.grid), Blurred(model.common.grid))
-        self._chances = np.empty(0)
+        self._chances, self._warned = np.empty(0), False
         #: How many of the chains are moving.
         self.count = CHAINS
 
@@ -119,6 +125,7 @@ class Chains:
         self.volatilities = [ParticleVolatility(*pair, move, count) for pair in pairs]
         self._blurred = []
 
+    @np.errstate(all="ignore")
     def sweep(self, tune: bool = False) -> float:
         """Gives the share of the volatilities' parameter proposals that were accepted."""
         rows, count = self._free.shape
@@ -147,6 +154,7 @@ class Chains:
             for row in rng.choice(rows, _BLURRED_PER_SWEEP, replace=False, p=self._chances):
                 self._move_blurred(int(row), tune, sums)
         self._draw_factors()
+        self._replace_broken()
         return float(accepted.mean())
 
     def volatility(self) -> np.ndarray:
@@ -185,6 +193,18 @@ class Chains:
         terms = np.stack([precision, precision * np.nan_to_num(row)[:, None]], axis=1)
         self._run_factors((0, 1), _aligned(terms[None], np.float32), self._stream.key(), -1)
 
+    def _replace_broken(self) -> None:
+        """An error near zero can overflow a chain, which would then never move again."""
+        sound = np.isfinite(self.factors).all(axis=(0, 1))
+        if sound.all():
+            return
+        if sound.mean() < 0.5:
+            raise InputError(f"the sampler overflowed: {_DEGENERATE}")
+        if not self._warned:
+            logging.getLogger("rolling_smc").warning("a chain was restarted: %s", _DEGENERATE)
+            self._warned = True
+        self.select(np.where(sound, np.arange(CHAINS), np.resize(np.flatnonzero(sound), CHAINS)))
+
     def _contexts(self, own: Model, common: Model, candidates: int | None = None) -> list[Context]:
         """A stream each, so that the numbers do not depend on which thread comes first."""
         contexts = []
@@ -218,7 +238,12 @@ class Chains:
         times = np.linspace(0, len(self._terms) - 1, 16).astype(int)
         precision = self._terms[times, :, kernels.PRECISION, :8].astype(np.float64)
         weighted = np.einsum("tsc,skc->tcsk", np.sqrt(precision), self._loadings[..., :8])
-        shares = (np.linalg.qr(weighted)[0] ** 2).sum(axis=-1).mean(axis=(0, 1)).clip(0.01, 0.9)
+        shares = (
+            (np.linalg.qr(np.nan_to_num(weighted))[0] ** 2)
+            .sum(axis=-1)
+            .mean(axis=(0, 1))
+            .clip(0.01, 0.9)
+        )
         chances = (shares / (1 - shares)) ** 2
         return chances / chances.sum()
 

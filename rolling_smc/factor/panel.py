@@ -20,6 +20,7 @@ from rolling_smc.observations import LARGEST_RETURN, Units, ZeroScreen
 LEAST_RETURNS = 20
 #: Above this correlation a series has no error of its own left to estimate.
 _COPY = 1 - 1e-6
+_LEAST_SIZE = 5e-4
 
 
 def on_one_calendar(series: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -110,6 +111,10 @@ class Panel(NamedTuple):
         window = pd.DataFrame(self.rows[times, columns], columns=self.table.columns[columns])
         for symbol in window.columns[window.min() == window.max()]:
             raise InputError(f"the returns of {symbol} are constant: leave that series out")
+        for symbol in window.columns[window.std() < _LEAST_SIZE]:
+            raise InputError(
+                f"the returns of {symbol} are tiny beside the others: are the units alike?"
+            )
         alike = np.triu(window.corr(min_periods=LEAST_RETURNS // 2).abs() > _COPY, 1)
         for pair in np.argwhere(alike)[:1]:
             first, second = window.columns[pair]

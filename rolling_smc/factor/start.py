@@ -1,4 +1,4 @@
-"""From principal components to chains in equilibrium, with the series ordered as in section S8."""
+"""From a rough fit to chains in equilibrium, with the series ordered as in section S8."""
 
 from __future__ import annotations
 
@@ -18,20 +18,32 @@ from rolling_smc.numerics.threads import Threads
 _PILOT_STAGES = (5, 10, 15, 30)
 _BURN_IN_STAGES = (15, 20, 25, 30, 50)
 _TUNE_EVERY = 4
+#: Few, since EM heads slowly for errors of zero even where the data hardly favour them.
+_EM_STEPS = 40
 _STRAGGLERS = CHAINS // 4
 START_SWEEPS = sum(_PILOT_STAGES + _BURN_IN_STAGES)
 
 
-def _principal_components(returns: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Loadings [series, factor] and factors [time, factor]."""
+def _constant_volatility_fit(
+    rng: np.random.Generator, returns: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Loadings [series, factor] by EM from principal components, and a draw of the factors."""
     seen, sizes = ~np.isnan(returns), np.sqrt(np.nanmean(returns**2, axis=0))
     standard = np.nan_to_num(returns / sizes)
     moments = np.einsum("ts,tr->sr", standard, standard) / np.sqrt(np.outer(*[seen.sum(0)] * 2))
-    values, vectors = np.linalg.eigh(moments)
-    # Shrunk, so that no series starts without an error of its own.
-    roots, vectors = 0.9 * np.sqrt(np.maximum(values[::-1][:count], 0.01)), vectors[:, ::-1]
-    factors = np.einsum("ts,sk->tk", standard, vectors[:, :count]) * 0.8 / roots
-    return sizes[:, None] * vectors[:, :count] * roots, factors
+    values, vectors = (each[..., ::-1][..., :count] for each in np.linalg.eigh(moments))
+    loadings = 0.9 * vectors * np.sqrt(np.maximum(values, 0.01))
+    own = 1 - (loadings**2).sum(axis=1)
+    for _ in range(_EM_STEPS):
+        weighted = loadings.T / own
+        doubt = np.linalg.inv(np.eye(count) + weighted @ loadings)
+        cross = moments @ (doubt @ weighted).T
+        loadings = cross @ np.linalg.inv(doubt + doubt @ weighted @ cross)
+        own = np.maximum(1 - (loadings * cross).sum(axis=1), 1e-6)
+    precision = np.eye(count) + np.einsum("ts,sj,sk->tjk", seen / own, loadings, loadings)
+    pull = np.einsum("ts,sk->tk", standard / own, loadings)[..., None]
+    noise = np.linalg.cholesky(precision) @ rng.standard_normal(pull.shape)
+    return sizes[:, None] * loadings, np.linalg.solve(precision, pull + noise)[..., 0]
 
 
 def _rough_population(rng: np.random.Generator, process: Process, errors: np.ndarray) -> Population:
@@ -125,7 +137,7 @@ def start_chains(
 ) -> Chains:
     """Run without restriction, choose the remaining `leaders` from that run, and burn in."""
     rng = stream.generator()
-    loadings, factors = _principal_components(returns, model.factors)
+    loadings, factors = _constant_volatility_fit(rng, returns, model.factors)
     errors = returns - np.einsum("tk,sk->ts", factors, loadings)
     populations = [_rough_population(rng, model.own, each) for each in errors.T]
     populations += [_rough_population(rng, model.common, each) for each in factors.T]
