@@ -68,11 +68,14 @@ class Report:
             pit = result.forecasts["pit"].to_numpy()[rows]
             width = HALF if len(verdict) % 2 else WIDE
             verdict.append(charts.pit_histogram(pit, _BLUE, (width, 220)))
+        frame = result.forecasts
+        if frame[f"var_{level}"].notna().any():
+            forecasts = [breach_chart(frame, level), volatility_chart(frame)]
+        else:
+            values = [Layer("spikes", frame["return"].to_numpy(), _GREY)]
+            forecasts = [time_chart("Values", frame.index, values, (WIDE, 260), from_zero=True)]
         return {
-            "forecasts": [
-                breach_chart(result.forecasts, level),
-                volatility_chart(result.forecasts),
-            ],
+            "forecasts": forecasts,
             "verdict": verdict,
             "posteriors": {
                 name: (_parameters(frame), _sample_size(frame))
@@ -136,8 +139,6 @@ def headline_tiles(card: Card, lead: str) -> list[tuple[str, str, str, str]]:
     scores = card["forecasters"].get(lead)
     if scores is None or scores["log_score"] is None:
         return []
-    level, risk = list(scores["levels"].items())[-1]
-    light = risk["traffic_light"]
     tiles = [("Mean log score", f"{scores['log_score']:.4f}", lead, "")]
     duels = [
         (each["log_score"], each["against"])
@@ -148,6 +149,10 @@ def headline_tiles(card: Card, lead: str) -> list[tuple[str, str, str, str]]:
         test, rival = min(duels, key=lambda duel: duel[0]["advantage"])
         detail = f"best rival; Diebold-Mariano t {test['statistic']:+.2f}"
         tiles.append((f"Lead over {rival}", f"{test['advantage']:+.4f}", detail, ""))
+    if not scores["levels"]:
+        return tiles
+    level, risk = list(scores["levels"].items())[-1]
+    light = risk["traffic_light"]
     expected = f"{risk['expected_breaches']:.1f} expected; Kupiec p {spelt_p(risk['kupiec'])}"
     recent = f"{light['breaches']} in the last {light['observations']} rows"
     return [

@@ -101,11 +101,13 @@ class _Sample:
             self._losses[f"pinball_{level}"] = loss
 
     def scores(self) -> Card:
+        # A model of something other than returns, such as counts, has no value at risk to test.
+        stated = [level for level, var in self._var.items() if not np.isnan(var).all()]
         return {
             "log_score": -self._losses["log_score"].mean(),
-            "qlike": self._losses["qlike"].mean(),
+            "qlike": self._losses["qlike"].mean() if stated else None,
             "pit_uniformity": statistics.kolmogorov_smirnov(self._pit),
-            "levels": {level: self._risk_scores(level) for level in self._tails},
+            "levels": {level: self._risk_scores(level) for level in stated},
         }
 
     def advantages_over(self, rival: "_Sample") -> Card:

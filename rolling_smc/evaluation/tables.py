@@ -47,24 +47,29 @@ def overview_table(cards: Mapping[str, Card]) -> Table:
     rows, level = [], ""
     for symbol, card in cards.items():
         for name, scores in card["forecasters"].items():
-            level, risk = list(scores["levels"].items())[-1]
+            risks = [Cell("-")] * 3
+            if scores["levels"]:
+                level, risk = list(scores["levels"].items())[-1]
+                risks = [_breaches(risk), _p_value(risk["kupiec"]), _zone(risk)]
             rows.append(
                 [
                     *map(Cell, (symbol, name, f"{card['observations']:,}")),
                     _ranked(card, name, "log_score"),
                     _p_value(scores["pit_uniformity"]),
-                    _breaches(risk),
-                    _p_value(risk["kupiec"]),
-                    _zone(risk),
+                    *risks,
                 ]
             )
     header = ["Symbol", "Forecaster", "Scored", "Log score", "PIT p", "Breaches", "Kupiec p"]
-    note = f"Breaches of the {level}% VaR, seen/expected. * marks p below 0.05."
+    note = f"Breaches of the {level}% VaR, seen/expected. " * bool(level) + "* marks p below 0.05."
     return Table("All series", [*header, "Basel"], rows, note, labels=2)
 
 
+def _levels(card: Card) -> list[str]:
+    return max((list(scores["levels"]) for scores in card["forecasters"].values()), key=len)
+
+
 def _accuracy(card: Card) -> Table:
-    levels = list(next(iter(card["forecasters"].values()))["levels"])
+    levels = _levels(card)
     rows = [
         [
             Cell(name),
@@ -81,11 +86,11 @@ def _accuracy(card: Card) -> Table:
 
 
 def _risk(card: Card) -> Table:
-    levels = next(iter(card["forecasters"].values()))["levels"]
     rows = []
-    for level in levels:
+    for level in _levels(card):
         for name, scores in card["forecasters"].items():
-            risk = scores["levels"][level]
+            if (risk := scores["levels"].get(level)) is None:
+                continue
             rows.append(
                 [
                     Cell(name),
@@ -148,7 +153,7 @@ def _figure(value: float | None, spelling: str, tone: str = "") -> Cell:
 
 def _ranked(card: Card, name: str, key: str, level: str | None = None) -> Cell:
     values = {
-        each: (scores["levels"][level] if level else scores)[key]
+        each: (scores["levels"].get(level, {}) if level else scores).get(key)
         for each, scores in card["forecasters"].items()
     }
     known = [value for value in values.values() if value is not None]

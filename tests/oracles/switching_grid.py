@@ -1,4 +1,4 @@
-"""An exact filter for `sv-switching`, on a grid of log variances, written from Kim's Eq. 26 and 27."""
+"""An exact filter for `sv-switching`, on a grid of log variances, from Kim's Eq. 26 and 27."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ def _normal(value, mean, sd):
 
 
 def grid_filter(returns, levels, phi, sigma, rhos, chain):
-    """The log likelihood, and the law [regime, grid] of the period after the last. NaN is missing."""
+    """The log likelihood, and the next period's law [regime, grid]. NaN is missing."""
     levels, rhos, chain = np.array(levels), np.array(rhos), np.array(chain)
     long_run = np.linalg.matrix_power(chain, 2**16)[0]
     law = long_run[:, None] * _normal(GRID, levels[:, None], sigma / np.sqrt(1 - phi**2)) * STEP
