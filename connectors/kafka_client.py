@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Collection, Iterator, Mapping
-from concurrent.futures import Future
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -66,8 +66,14 @@ def kafka_errors() -> Iterator[None]:
         raise UnavailableError(str(error)) from None
 
 
-def watched(action: Callable[[], Result], seconds: float = PATIENCE_SECONDS) -> Result:
-    """Run a client call that has no timeout of its own, and give up on it after `seconds`."""
+def watched(
+    action: Callable[[], Result],
+    seconds: float = PATIENCE_SECONDS,
+    unless: Future[Any] | None = None,
+) -> Result:
+    """Run a client call that has no timeout, and give up after `seconds` or if `unless` fails."""
+    if unless is not None and unless.done():
+        unless.result()
     outcome: Future[Result] = Future()
 
     def run() -> None:
@@ -78,10 +84,12 @@ def watched(action: Callable[[], Result], seconds: float = PATIENCE_SECONDS) -> 
             outcome.set_exception(error)
 
     threading.Thread(target=run, name="kafka-call", daemon=True).start()
-    try:
-        return outcome.result(seconds)
-    except TimeoutError:
-        raise UnavailableError(f"no answer from the broker in {seconds:g} s") from None
+    futures = [outcome] if unless is None else [outcome, unless]
+    wait(futures, seconds, FIRST_COMPLETED)
+    for future in futures:
+        if future.done():
+            return future.result()
+    raise UnavailableError(f"no answer from the broker in {seconds:g} s")
 
 
 @dataclass(frozen=True)
@@ -107,12 +115,12 @@ class Cluster:
         return self._client(KafkaProducer, transactional_id=transactional_id)
 
     def committed(self, group: str, partition: TopicPartition) -> int | None:
-        return self._ask(group, lambda consumer, wait: consumer.committed(partition, False, wait))
+        return self._ask(group, lambda consumer, ms: consumer.committed(partition, False, ms))
 
     def bounds(self, partition: TopicPartition) -> tuple[int, int]:
-        def both(consumer: KafkaConsumer, wait: float) -> tuple[int, int]:
-            first = consumer.beginning_offsets([partition], wait)
-            return first[partition], consumer.end_offsets([partition], wait)[partition]
+        def both(consumer: KafkaConsumer, ms: float) -> tuple[int, int]:
+            first = consumer.beginning_offsets([partition], ms)
+            return first[partition], consumer.end_offsets([partition], ms)[partition]
 
         return self._ask(None, both)
 

@@ -1,11 +1,14 @@
 """Writing to Kafka, in transactions or without."""
 
 from collections.abc import Iterable
+from concurrent.futures import Future
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
+from weakref import WeakSet
 
 from kafka import ConsumerGroupMetadata, OffsetAndMetadata, TopicPartition
-from kafka.errors import KafkaError
+from kafka.errors import KafkaError, NodeNotReadyError
 
 from connectors.kafka_client import Cluster, watched
 from connectors.stream import UnavailableError
@@ -23,18 +26,18 @@ class KafkaWriter:
     def __init__(self, cluster: Cluster, transactional_id: str | None = None) -> None:
         self._cluster, self._transactional_id = cluster, transactional_id
         self._producer: Any = None
-        self._connections: set[Any] = set()
+        self._lost: Future[None] | None = None
 
     def connect(self, topics: Iterable[str]) -> None:
         """With a transactional id, this settles that id's last transaction and fences its owner."""
         self.close()
-        self._connections = set()
         producer = self._producer = self._cluster.producer(self._transactional_id)
         if self._transactional_id is not None:
-            watched(producer.init_transactions)
+            self._lost = _never_reconnect(producer)
+            watched(producer.init_transactions, unless=self._lost)
         for topic in topics:
             try:
-                watched(lambda topic=topic: producer.partitions_for(topic))  # type: ignore[misc]
+                watched(partial(producer.partitions_for, topic), unless=self._lost)
             except UnavailableError as error:
                 raise UnavailableError(f"cannot find the topic {topic} ({error})") from None
 
@@ -56,10 +59,9 @@ class KafkaWriter:
         group: ConsumerGroupMetadata | str,
     ) -> None:
         """Publish the messages and commit the offset: both or neither."""
-        producer, connections = self._producer, self._connections
+        producer = self._producer
 
         def commit() -> None:
-            _check_unbroken(producer, connections)
             producer.begin_transaction()
             receipts = _hand_over(producer, messages)
             offsets = {partition: OffsetAndMetadata(offset, "", -1)}
@@ -67,16 +69,14 @@ class KafkaWriter:
             # Some failures show only in a receipt, and would not stop the commit.
             for receipt in receipts:
                 receipt.get()
-            _check_unbroken(producer, connections)
             producer.commit_transaction()
-            _check_unbroken(producer, connections)
 
         try:
-            watched(commit)
+            watched(commit, unless=self._lost)
         except UnavailableError:
             # An open transaction would hold up read_committed consumers until it times out.
             with suppress(UnavailableError):
-                watched(producer.abort_transaction, 2.0)
+                watched(producer.abort_transaction, 2.0, unless=self._lost)
             raise
 
     def close(self) -> None:
@@ -93,13 +93,29 @@ def _hand_over(producer: Any, messages: list[Message]) -> list[Any]:
     return [producer.send(topic, value, key) for topic, key, value in messages]
 
 
-def _check_unbroken(producer: Any, connections: set[Any]) -> None:
-    """Trust no transaction that spans a lost connection, and add the current ones to the set.
+def _never_reconnect(producer: Any) -> Future[None]:
+    """Stop the producer at its first lost connection, when the future fails.
 
-    The client reconnects and retries unseen. A broker that forgot the transaction in a restart may
-    then confirm a commit whose first records it has discarded.
+    The client would reconnect and retry unseen. A broker that forgot the transaction in a restart
+    may then confirm a commit whose first records it has discarded, or never close it.
     """
-    if any(connection.close_future.failed() for connection in connections):
-        raise UnavailableError("the connection to the broker was lost")
-    connections -= {connection for connection in connections if connection.close_future.is_done}
-    connections.update(producer._sender._client._manager._conns.copy().values())
+    lost: Future[None] = Future()
+    manager = producer._sender._client._manager
+    connect, known = manager.get_connection, WeakSet[Any]()
+
+    def on_failure(connection: Any, _: Exception) -> None:
+        if connection.init_future.succeeded() and not lost.done():
+            lost.set_exception(UnavailableError("the connection to the broker was lost"))
+            producer._sender.force_close()
+
+    def get_connection(node: Any, *arguments: Any, **options: Any) -> Any:
+        if lost.done():
+            raise NodeNotReadyError(node)
+        connection = connect(node, *arguments, **options)
+        if connection not in known:
+            known.add(connection)
+            connection.close_future.add_errback(on_failure, connection)
+        return connection
+
+    manager.get_connection = get_connection
+    return lost

@@ -183,19 +183,27 @@ def test_a_second_member_joins_and_leaves(broker, kafka_tables, serve, exits):
     finish(first, lambda: published(broker, tables), days[0])
 
 
-@pytest.mark.parametrize("outage", [0, pytest.param(70, marks=pytest.mark.slow)])
-def test_a_broker_restart_is_waited_out(own_broker, kafka_tables, serve, outage):
-    tables = saved_often(kafka_tables(own_broker, partitions=2))
-    own_broker.send(tables["source"]["topic"], keyed(SYMBOLS, 700, partitions=2))
+@pytest.mark.parametrize(
+    "outages",
+    [pytest.param([0], id="once"), pytest.param([70] + [0] * 9, id="ten", marks=pytest.mark.slow)],
+)
+def test_a_broker_restart_is_waited_out(own_broker, kafka_tables, serve, outages):
+    tables, days = saved_often(kafka_tables(own_broker, partitions=2)), 0
     daemon = serve(tables)
-    daemon.until_metric("messages_total", 1)
-    own_broker.stop()
-    daemon.until(lambda: fetch(daemon.port, "/readyz")[0] == 503, "the outage to show")
-    time.sleep(outage)
-    assert fetch(daemon.port, "/healthz")[0] == 200
-    own_broker.start()
-    own_broker.send(tables["source"]["topic"], keyed(SYMBOLS, 720, 700, partitions=2))
-    finish(daemon, lambda: published(own_broker, tables), 720)
+
+    def send(more):
+        own_broker.send(tables["source"]["topic"], keyed(SYMBOLS, days + more, days, partitions=2))
+        return days + more
+
+    for seconds in outages:
+        before, days = daemon.metric("messages_total"), send(400)
+        daemon.until_metric("messages_total", before + 1)
+        own_broker.stop()
+        daemon.until(lambda: fetch(daemon.port, "/readyz")[0] == 503, "the outage to show")
+        time.sleep(seconds)
+        assert fetch(daemon.port, "/healthz")[0] == 200
+        own_broker.start()
+    finish(daemon, lambda: published(own_broker, tables), send(20))
 
 
 def test_no_worker_outlives_the_daemon_and_no_daemon_its_worker(file_tables, serve, tmp_path):
