@@ -66,8 +66,10 @@ def weigh_errors(
     for t in range(len(factors)):
         step = (t + 1) * steps - 1
         x, x_next = load_state(model, path, step), load_state(model, path, min(step + 1, last))
-        precision, slope = parabola(model, p, x, load_row(model, rows, step), x_next, step < last)
-        pull = slope + precision * _common_part(loadings, factors, t)
+        # Measured at an error of zero, since a stale error can be too many deviations out.
+        error, power = load_row(model, rows, step)
+        precision, slope = parabola(model, p, x, (0 * error, power), x_next, step < last)
+        pull = slope + precision * where(power > 0, error + _common_part(loadings, factors, t), 0.0)
         store(precision, terms, t, series, PRECISION)
         store(pull, terms, t, series, PULL)
         for j in range(len(loadings)):

@@ -18,6 +18,8 @@ from rolling_smc.observations import LARGEST_RETURN, Units, ZeroScreen
 
 #: A series takes part in a window only with this many returns in it, or half of a short window.
 LEAST_RETURNS = 20
+#: A series with no return in so many rows has stopped trading.
+LONGEST_SILENCE = 20
 #: Above this correlation a series has no error of its own left to estimate.
 _COPY = 1 - 1e-6
 _LEAST_SIZE = 5e-4

@@ -13,7 +13,7 @@ import numpy as np
 
 from rolling_smc.errors import InputError
 from rolling_smc.factor.chains import Chains, Draws
-from rolling_smc.factor.panel import LEAST_RETURNS, Panel
+from rolling_smc.factor.panel import LEAST_RETURNS, LONGEST_SILENCE, Panel
 from rolling_smc.factor.start import start_chains
 from rolling_smc.numerics.random import Stream
 from rolling_smc.numerics.threads import Threads
@@ -21,8 +21,6 @@ from rolling_smc.settings import Settings
 
 SWEEPS = 4
 _ROWS_BETWEEN_TUNING = 5
-#: A series with no return in so many rows has stopped trading.
-_LONGEST_SILENCE = 20
 
 
 def trading(panel: Panel, settings: Settings) -> np.ndarray:
@@ -35,7 +33,7 @@ def trading(panel: Panel, settings: Settings) -> np.ndarray:
 
     window = len(panel.rows) if settings.window == "all" else settings.window
     enough = within(window) >= min(LEAST_RETURNS, settings.first_window // 2)
-    live = enough & (within(_LONGEST_SILENCE) > 0)
+    live = enough & (within(LONGEST_SILENCE) > 0)
     for row in np.flatnonzero(live.sum(axis=1) <= panel.model.factors)[:1]:
         time = str(panel.table.index[ends[row] - 1]).removesuffix(" 00:00:00")
         raise InputError(

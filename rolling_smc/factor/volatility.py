@@ -14,13 +14,41 @@ from rolling_smc.mcmc.guides import space_for
 from rolling_smc.mcmc.move import Context, Move
 from rolling_smc.mcmc.population import Population
 from rolling_smc.mcmc.proposal import StudentProposal
-from rolling_smc.models.compiled import initial_moments, load_parameters, load_row, next_moments
-from rolling_smc.numerics.elementary import sqrt
+from rolling_smc.models.compiled import (
+    draw_next,
+    initial_moments,
+    load_parameters,
+    load_row,
+    log_observation,
+    next_moments,
+)
+from rolling_smc.numerics.elementary import log, maximum, sqrt, where
 from rolling_smc.numerics.jit import kernel
-from rolling_smc.numerics.tiles import TILE, scratch, store
+from rolling_smc.numerics.random import subkey, uniforms
+from rolling_smc.numerics.tiles import TILE, load, scratch, store
+from rolling_smc.numerics.tracing import traced
 
 _REMEMBERED_SWEEPS = 32
 _RECENTRINGS = 2
+_LARGEST_SQUARED_ERROR = 12.0
+_LEAST_SPREAD = 0.02
+#: In observations.
+_ENDS = np.array([32, 24, 16, 16, 8, 8, 4, 4, 2, 1])
+
+
+@traced
+def _lifted(centre: Any, row: Any) -> Any:
+    """Where an error would be many deviations, the guide is so steep that rounding takes over."""
+    value, *noise, power = row
+    least = log(maximum(value * value * (1 / _LARGEST_SQUARED_ERROR) - sum(noise), 1e-30))
+    return where(power > 0, maximum(centre, least), centre)
+
+
+@kernel
+def _spread_nodes(model: Any, rows: Any, shared: Any, nodes: Any) -> None:
+    for t in range(len(rows)):
+        store(_lifted(load(shared, t, CENTRE), load_row(model, rows, t)), nodes, t, CENTRE)
+        store(maximum(load(shared, t, SPREAD), _LEAST_SPREAD), nodes, t, SPREAD)
 
 
 @kernel
@@ -31,13 +59,37 @@ def _recentre(model: Any, theta: Any, rows: Any, nodes: Any, guide: Any, unused:
     (mean, sd), inherited = initial_moments(model, p), 0.0
     for t in range(len(rows)):
         shift, width, _ = innovation_law(mean, sd, nodes, guide, t)
-        centre, spread = mean + sd * shift, width * sqrt(sd * sd + width * width * inherited)
+        row = load_row(model, rows, t)
+        centre = _lifted(mean + sd * shift, row)
+        spread = maximum(width * sqrt(sd * sd + width * width * inherited), _LEAST_SPREAD)
         store(centre, nodes, t, CENTRE)
         store(spread, nodes, t, SPREAD)
-        row = load_row(model, rows, t)
         mean, sd = next_moments(model, p, centre, row)
         reach = next_moments(model, p, centre + spread, row)[0] - mean
         inherited = reach * reach
+
+
+@kernel
+def _redraw_ends(
+    model: Any, theta: Any, path: Any, rows: Any, starts: Any, key: int, trial: Any
+) -> None:
+    """Metropolis-Hastings on the path from each of `starts` on, proposing from the transition.
+
+    The guide's upper tail is lighter than the posterior's, so a chain up there rejects it. Without
+    this move, such a chain's newest states would wander off as the window rolls.
+    """
+    p = load_parameters(model, theta)
+    for turn in range(len(starts)):
+        x, gain = load(path, starts[turn] - 1, 0), 0.0
+        for t in range(starts[turn], len(rows)):
+            x = draw_next(model, p, x, load_row(model, rows, t - 1), subkey(key, turn, t))
+            store(x, trial, t, 0)
+            row = load_row(model, rows, t)
+            gain += log_observation(model, p, x, row)
+            gain -= log_observation(model, p, load(path, t, 0), row)
+        shortfall = log(uniforms(x, subkey(key, turn, -1))) - gain
+        for t in range(starts[turn], len(rows)):
+            store(where(shortfall < 0, load(trial, t, 0), load(path, t, 0)), path, t, 0)
 
 
 class Volatility:
@@ -113,10 +165,13 @@ class Volatility:
         """A chain's nodes may depend on its errors, but not on its path or its parameters."""
         rows = move.rows
         move.nodes = scratch("nodes by chain", (len(rows), 2, TILE), rows.dtype)
-        move.nodes[...] = self._nodes[..., None]
-        guide, _, unused = space_for(move.context.model, len(rows))
+        _spread_nodes(move.context.compiled, rows, self._nodes, move.nodes)
+        guide, _, trial = space_for(move.context.model, len(rows))
         for _ in range(_RECENTRINGS):
-            _recentre(move.context.compiled, self._typical, rows, move.nodes, guide, unused)
+            _recentre(move.context.compiled, self._typical, rows, move.nodes, guide, trial)
+        starts, key = np.maximum(len(rows) - self.steps * _ENDS, 1), self.context.stream.key()
+        state = self.population.theta[0], self.path
+        _redraw_ends(move.context.compiled, *state, rows, starts, key, trial)
         return move.sweep(self.population)
 
 

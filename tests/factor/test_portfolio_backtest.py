@@ -4,6 +4,10 @@ import pytest
 
 from rolling_smc import InputError, backtest, fit
 from rolling_smc.evaluation.portfolio.ewma import EwmaCovariance
+from rolling_smc.factor.model import FactorModel
+from rolling_smc.factor.start import start_chains
+from rolling_smc.numerics.random import Stream
+from rolling_smc.numerics.threads import Threads
 from tests.factor.markets import market
 
 SMALL = market(length=80).returns
@@ -54,6 +58,17 @@ def test_series_join_and_leave_as_they_trade():
     assert forecasts["return"][100] == pytest.approx(returns.iloc[100].mean())
 
 
+def test_a_chain_whose_newest_states_have_strayed_upward_comes_back():
+    returns = market(length=200).returns.to_numpy()
+    chains = start_chains(FactorModel(), returns, [], Stream(0), Threads(1))
+    factor = chains.volatilities[-1]
+    usual = factor.path[-1].mean()
+    factor.path[-20:] += np.linspace(0, 3, 20, dtype=np.float32)[:, None, None]
+    for _ in range(4):
+        chains.sweep()
+    assert factor.path[-1].mean() < usual + 0.25
+
+
 def test_a_window_can_grow():
     assert len(rolled(window="all", min_window=75).forecasts) == 6
 
@@ -95,3 +110,14 @@ def test_ten_industries_through_the_crash_of_2008(market_data):
     assert card["forecasters"]["factor-sv"]["levels"]["99"]["kupiec"]["p_value"] > 0.01
     ours, ewma = (each["variance"] for each in card["minimum_variance"]["forecasters"].values())
     assert ours < 1.25 * ewma
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_no_forecast_runs_away_where_few_series_barely_identify_two_factors(market_data, seed):
+    industries = pd.read_csv(market_data("industry30_daily.csv"), index_col=0, parse_dates=True)
+    returns = industries[["Food", "Oil", "Fin", "Util", "BusEq"]]["2007-06-01":"2009-01-31"]
+    forecasts = rolled(returns, window=250, factors=2, sweeps=2, seed=seed).forecasts
+    for symbol, series in returns.items():
+        recent = (series**2).ewm(alpha=0.06).mean() ** 0.5
+        assert (forecasts[f"vol[{symbol}]"] / recent).max() < 3

@@ -20,8 +20,9 @@ from rolling_smc.errors import InputError
 from rolling_smc.evaluation.portfolio.parameters import named_parameters
 from rolling_smc.evaluation.portfolio.request import checked_weights, model_and_settings
 from rolling_smc.factor.chains import CHAINS, Chains, Draws
+from rolling_smc.factor.model import FactorModel
 from rolling_smc.factor.outlook import Outlook, correlation_of
-from rolling_smc.factor.panel import LEAST_RETURNS, Panel, checked_table
+from rolling_smc.factor.panel import LEAST_RETURNS, LONGEST_SILENCE, Panel, checked_table
 from rolling_smc.factor.start import START_SWEEPS, start_chains
 from rolling_smc.forecast import forecast_columns
 from rolling_smc.mcmc.cphs import check_cphs
@@ -29,6 +30,8 @@ from rolling_smc.numerics.random import Stream, key_for
 from rolling_smc.numerics.threads import Threads
 from rolling_smc.settings import FACTOR_MODEL, Settings
 from rolling_smc.smc.methods import MOVES
+
+log = logging.getLogger("rolling_smc")
 
 SAMPLERS = ("guided", "cphs", "pg")
 _PARTICLE_CHAINS = 4
@@ -143,11 +146,11 @@ def fit_portfolio(
         correlation=pd.DataFrame(forecast["correlation"], symbols, symbols),
     )
     if result.warning:
-        logging.getLogger("rolling_smc").warning("%s", result.warning)
+        log.warning("%s", result.warning)
     return result
 
 
-def _last_window(table: pd.DataFrame, model: Any, settings: Settings) -> Panel:
+def _last_window(table: pd.DataFrame, model: FactorModel, settings: Settings) -> Panel:
     length = len(table) if settings.window == "all" else settings.window
     if len(table) < (needed := max(length, LEAST_RETURNS)):
         raise InputError(f"{len(table)} observations are too few: this fit needs {needed}")
@@ -159,6 +162,8 @@ def _last_window(table: pd.DataFrame, model: Any, settings: Settings) -> Panel:
                 f"{symbol} has {count} usable returns on the calendar that the series share, and "
                 f"needs {LEAST_RETURNS}: leave it out"
             )
+    for symbol in table.columns[np.isnan(panel.rows[-LONGEST_SILENCE:]).all(axis=0)]:
+        log.warning("%s has no recent return, so its own volatility is barely known", symbol)
     panel.check_window(slice(None), np.arange(table.shape[1]))
     return panel
 

@@ -38,7 +38,7 @@ def model_and_settings(
 ) -> tuple[FactorModel, Settings]:
     """`also` names the settings that apply beside the common ones."""
     rest = {name: value for name, value in options.items() if value is not None}
-    model, usual = FactorModel.taken_from(rest), Settings().model_dump()
+    model, usual = FactorModel.taken_from(rest), Settings.checked({}).model_dump()
     settings = Settings.checked({name: rest[name] for name in rest.keys() & usual.keys()})
     for name in rest.keys() - _COMMON_SETTINGS - set(also):
         if name == "particles":
