@@ -1,4 +1,4 @@
-"""Membership of a consumer group: one thread polls without gaps, and fills a feed a partition."""
+"""Membership of a consumer group: one thread keeps polling, and fills a feed a partition."""
 
 import logging
 import threading
@@ -23,6 +23,9 @@ from connectors.stream import Batch, Decode, Feed, Record, UnavailableError
 BATCH_RECORDS = 500
 BUFFER_RECORDS = 2 * BATCH_RECORDS
 POLL_MS = 50
+# Some brokers answer an empty fetch at once, so a blocking poll would spin. These are its rests.
+BUSY_REST_SECONDS = 0.005
+IDLE_REST_SECONDS = 0.03
 JOIN_MS = 30_000
 PROBE_SECONDS = 2.0
 # The rebalance listener holds up heartbeats, so it waits only briefly for batches in hand.
@@ -132,7 +135,7 @@ class GroupMember(ConsumerRebalanceListener):
         self._decode, self._max_bytes, self._commit_offsets = decode, max_bytes, commit_offsets
         self._feeds: dict[TopicPartition, PartitionFeed] = {}
         self._assigned: set[TopicPartition] | None = None
-        self._probed_at = 0.0
+        self._probed_at = self._busy_until = 0.0
         self._consumer: Any = None
         self._leaving = threading.Event()
 
@@ -181,7 +184,7 @@ class GroupMember(ConsumerRebalanceListener):
         if self.joined:
             for feed in self._feeds.values():
                 feed.steer(self._consumer)
-        polled = self._consumer.poll(POLL_MS)
+        polled = self._consumer.poll(0 if self.joined else POLL_MS)
         if self._assigned is not None:
             assigned, self._assigned = self._assigned, None
             self._adopt(assigned, on_feed)
@@ -189,6 +192,14 @@ class GroupMember(ConsumerRebalanceListener):
             self._distribute(polled)
             if time.monotonic() - self._probed_at > PROBE_SECONDS:
                 self._probe()
+            self._rest(sum(map(len, polled.values())))
+
+    def _rest(self, received: int) -> None:
+        if received:
+            self._busy_until = time.monotonic() + 1.0
+        if received < BATCH_RECORDS:
+            busy = time.monotonic() < self._busy_until
+            time.sleep(BUSY_REST_SECONDS if busy else IDLE_REST_SECONDS)
 
     def _adopt(
         self, assigned: set[TopicPartition], on_feed: Callable[[PartitionFeed], None]
