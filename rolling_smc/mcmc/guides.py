@@ -17,6 +17,7 @@ from rolling_smc.numerics.random import subkey, uniforms
 from rolling_smc.numerics.tiles import TILE, load, scratch, store
 
 _GUIDE_ARGUMENT = 7
+_WITHOUT_RUNTIME: Any = {"_nrt": False}
 
 
 def _either(plain: Any, switching: Any) -> Callable[..., Any]:
@@ -25,7 +26,7 @@ def _either(plain: Any, switching: Any) -> Callable[..., Any]:
     def chosen(*args: Any) -> Any:
         raise NotImplementedError("only kernels can call this")
 
-    @overload(chosen, jit_options={"_nrt": False}, strict=False)
+    @overload(chosen, jit_options=_WITHOUT_RUNTIME, strict=False)
     def choose(*args: Any) -> Any:
         suited = switching if args[_GUIDE_ARGUMENT].ndim == 4 else plain
         return lambda *args: suited(*args)

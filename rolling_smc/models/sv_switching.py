@@ -7,7 +7,7 @@ corr(e[t], n[t]) = rho[s[t+1]],   and s is a Markov chain.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from itertools import pairwise
 from typing import Any, Self
@@ -111,8 +111,8 @@ class SVSwitching(SwitchingModel):
     def units(self, scale: float) -> Mapping[str, tuple[float, float]]:
         return dict.fromkeys(self._levels, (2 * math.log(scale), 1.0))
 
-    def for_scale(self, *scales: Any) -> Self:  # type: ignore[override]
-        scaled = super().for_scale(*scales)
+    def for_scale(self, scale: float, covariate_scales: Sequence[float] = ()) -> Self:
+        scaled = super().for_scale(scale, covariate_scales)
         # The gap between two levels is the same in any units.
         gaps = {name: prior for name, prior in self.priors.items() if isinstance(prior, Above)}
         scaled.priors = {**scaled.priors} | gaps
