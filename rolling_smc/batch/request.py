@@ -17,6 +17,7 @@ from rolling_smc.intake import Sample, whole_series
 from rolling_smc.models.contract import Model
 from rolling_smc.settings import MAX_WINDOW, MIN_WINDOW, Settings, describe_problems
 
+log = logging.getLogger("rolling_smc")
 _LEAST_SWEEPS = 10
 _SWEEPS_BEFORE_MORE_CHAINS = 100
 _MOST_VALUES = 10**8
@@ -100,9 +101,7 @@ def sample_of(
     if model.needs_rv and given["rv"] is None:
         raise InputError(f"{model.name} needs realized variances: pass them as rv")
     if given["rv"] is not None and not model.needs_rv:
-        logging.getLogger("rolling_smc").warning(
-            "rv is not used, as only a model like rsv takes it"
-        )
+        log.warning("rv is not used, as only a model like rsv takes it")
     index = _table(given["returns"], "returns").index
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and not index.is_monotonic_increasing:
         raise InputError("returns must be in time order, oldest first: use sort_index()")
@@ -112,6 +111,7 @@ def sample_of(
     if length > MAX_WINDOW:
         raise InputError(f"a fit takes at most {MAX_WINDOW} observations: set window to fewer")
     columns: list[Any] = []
+    complete = np.ones(length, bool)
     for name, values in given.items():
         if values is None:
             columns.append(None)
@@ -134,6 +134,16 @@ def sample_of(
                 f"{name} is NaN at {index[-length:][missing.any(axis=1)][0]}: use dropna(), or "
                 "pass allow_missing=True to treat NaN as a missing observation"
             )
+        if name != "rv":
+            complete &= ~missing.any(axis=1)
         cells = np.where(missing, np.array(None), cells)
         columns.append(cells if name == "covariates" else cells[:, 0])
-    return whole_series(model, *columns), index[-length:]
+    sample, index = whole_series(model, *columns), index[-length:]
+    if (stale := (sample.rows[:, -1] == 0) & complete).any():
+        log.warning(
+            "%d returns, the first at %s, are in or just after a stale run of zeros: they count "
+            "as missing",
+            stale.sum(),
+            index[stale][0],
+        )
+    return sample, index

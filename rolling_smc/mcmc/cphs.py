@@ -28,6 +28,7 @@ _MOST_CANDIDATES = 2048
 #: A parameter whose variance falls by more than this factor, given the path, is tied to it.
 _TIED = 2.0
 _DRAWS_PER_SWEEP = 2
+_MOST_KEPT_NUMBERS = 500_000_000
 
 
 @kernel
@@ -192,6 +193,7 @@ class CorrelatedPMMHMove(_SortedFilterMove):
     Each chain keeps its basic numbers between sweeps, so one move serves one population.
     """
 
+    #: The paper's 0.999 leaves the basic numbers, and so the estimate's error, all but frozen.
     correlation = 0.95
 
     def __init__(self, context: Context, rows: np.ndarray) -> None:
@@ -205,6 +207,11 @@ class CorrelatedPMMHMove(_SortedFilterMove):
     def sweep(self, population: Population) -> float:
         if not self._estimates.size:
             shape = (population.size, len(self.rows), self._kinds, round_up(self.size, CHUNK))
+            if math.prod(shape) > _MOST_KEPT_NUMBERS:
+                raise InputError(
+                    f"cpmmh would keep {math.prod(shape):,} random numbers, past its limit of "
+                    f"{_MOST_KEPT_NUMBERS:,}: use fewer chains or candidates, or cphs"
+                )
             self._basic = aligned_zeros(shape, self.rows.dtype)
             self._estimates = np.full(population.size, math.nan)
         rng, theta = self.context.stream.generator(), population.flat_theta()

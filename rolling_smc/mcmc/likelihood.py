@@ -116,17 +116,8 @@ class FilterLikelihood:
 
 
 @kernel
-def _guide_weights(
-    model: Any,
-    tiles: Span,
-    theta: Any,
-    paths: Any,
-    offset: int,
-    rows: Any,
-    nodes: Any,
-    space: Any,
-    out: Any,
-) -> None:
+def _guide_weights(model: Any, tiles: Span, given: Any, space: Any, out: Any) -> None:
+    theta, paths, offset, rows, nodes = given
     guide, noise, _ = space
     for tile in range(*tiles):
         p, path = load_parameters(model, theta[tile]), paths[tile, offset:]
@@ -150,7 +141,7 @@ class GuideLikelihood:
 
         def work(tiles: Span) -> None:
             space = space_for(context.model, len(rows))
-            _guide_weights(context.compiled, tiles, *shared, space, out)
+            _guide_weights(context.compiled, tiles, shared, space, out)
 
         context.threads.run(work, population.tiles, out.size * len(rows))
         return from_tiles(out, population.size)

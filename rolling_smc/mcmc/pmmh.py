@@ -6,6 +6,7 @@ Each chain keeps its likelihood estimate between sweeps, so one move serves one 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ _ACCEPTED_PER_COMPONENT = 60
 _FITS_IN_FIRST_STAGE = 4
 
 
-def walk_sizes(rng: np.random.Generator, dimension: int, count: int) -> np.ndarray:
+def walk_sizes(rng: np.random.Generator, dimension: int, count: int) -> Any:
     """Step sizes of the three-component random walk (appendix C.1), in standard deviations."""
     sizes = [0.1 / math.sqrt(dimension), 2.38 / math.sqrt(dimension), 5.0]
     return rng.choice(sizes, count, p=[0.05, 0.9, 0.05])

@@ -13,6 +13,7 @@ import itertools
 import math
 import operator
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,6 +52,7 @@ class Ranking(NamedTuple):
     reach: np.ndarray  # [candidate]: the weight of those whose key is no larger
 
 
+@lru_cache(maxsize=16)
 def basic_kinds(model: Model) -> int:
     """How many basic random numbers a candidate needs at a step."""
     used = []

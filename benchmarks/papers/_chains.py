@@ -1,0 +1,57 @@
+"""What the experiments on mixing share: their data, and chains that start from one pilot."""
+
+import os
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from rolling_smc.batch.chains import Chains
+from rolling_smc.batch.diagnostics import autocorrelation_time
+from rolling_smc.batch.fit import pilot_for
+from rolling_smc.intake import whole_series
+from rolling_smc.mcmc.move import Context, Move
+from rolling_smc.models.contract import Model
+from rolling_smc.numerics.random import Stream
+from rolling_smc.numerics.threads import Threads
+from rolling_smc.settings import Settings
+
+
+def market_data(name: str) -> pd.DataFrame:
+    file = Path(os.environ.get("ROLLING_SMC_DATA", "")) / name
+    if not file.exists():
+        sys.exit(f"this needs {name} in the folder that ROLLING_SMC_DATA names")
+    return pd.read_csv(file, index_col="date")
+
+
+class Mixing(NamedTuple):
+    #: By parameter.
+    iact: pd.Series
+    acceptance: float
+    #: Of CPU, for one iteration of one chain.
+    ms: float
+
+
+class Experiment:
+    def __init__(self, model: Model, returns: Any, covariates: Any = None) -> None:
+        self.model, self.rows, _ = whole_series(model, returns, None, covariates)
+        settings = Settings.checked({"particles": 256})
+        self.pilot = pilot_for(self._context(None), settings, self.rows)
+
+    def _context(self, candidates: int | None) -> Context:
+        return Context(self.model, Stream(0), Threads(1), candidates)
+
+    def mixing(
+        self, move: Callable[..., Move], candidates: int | None, chains: int, sweeps: int
+    ) -> Mixing:
+        made = move(self._context(candidates), self.rows)
+        runner = Chains(made, self.pilot, chains, lambda done, planned: None)
+        runner.warm_up(sweeps // 5)
+        began = time.process_time()
+        draws = runner.draw(sweeps, sweeps)
+        ms = 1000 * (time.process_time() - began) / (chains * sweeps)
+        iact = pd.Series(map(autocorrelation_time, draws.theta), list(self.model.priors))
+        return Mixing(iact, draws.acceptance, ms)
