@@ -12,6 +12,7 @@ from rolling_smc.models.garch_diffusion import GarchDiffusion
 from rolling_smc.models.linear_gaussian import LinearGaussian
 from rolling_smc.models.model_file import load_model, names_a_file
 from rolling_smc.models.rsv import RealizedSV
+from rolling_smc.models.rsv_range import RangeSV
 from rolling_smc.models.sv import SV, SVLeverage
 from rolling_smc.models.sv_outlier import SVOutlier, SVOutlierLeverage
 from rolling_smc.models.sv_stable import SVStable
@@ -25,6 +26,7 @@ MODELS: dict[str, type[Model]] = {
         SV,
         SVLeverage,
         RealizedSV,
+        RangeSV,
         SVT,
         SVTLeverage,
         SVOutlier,

@@ -1,0 +1,40 @@
+"""Realized stochastic volatility for a measure made from each period's high and low.
+
+`sv-leverage`, and log rv[t] = log(exp(x[t]) + gamma y[t]^2) + xi + sigma_u u[t].
+
+A range is wide whenever the return is large. `rsv` takes the two as independent given x, and can
+only explain that by letting x follow the range's noise. For Brownian motion gamma is about 0.7.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rolling_smc.models.contract import NormalSource, log_normal
+from rolling_smc.models.priors import Gamma, Prior
+from rolling_smc.models.rsv import RealizedSV
+from rolling_smc.models.sv import SVLeverage
+
+
+class RangeSV(SVLeverage):
+    """Stochastic volatility with leverage, also measured by the high and low (--rv range)."""
+
+    name = "rsv-range"
+    observed = RealizedSV.observed
+    memory = RealizedSV.memory
+    typical: Mapping[str, float] = {**RealizedSV.typical, "xi": -1.0, "gamma": 0.7}
+    priors: Mapping[str, Prior] = {**RealizedSV.priors, "gamma": Gamma(2, 3)}
+
+    def log_observation(self, p: Any, x: Any, y: Any) -> Any:
+        measure = log_normal(y.log_rv, self._expected_measure(p, x, y.value), p.sigma_u)
+        return super().log_observation(p, x, y) + np.where(np.isnan(y.log_rv), 0.0, measure)
+
+    def draw_observation(self, p: Any, x: Any, normal: NormalSource) -> Any:
+        value = super().draw_observation(p, x, normal)
+        return value, self._expected_measure(p, x, value) + p.sigma_u * normal()
+
+    def _expected_measure(self, p: Any, x: Any, value: Any) -> Any:
+        return x + p.xi + np.log(1 + p.gamma * self.error(p, x, value) ** 2)
