@@ -159,7 +159,7 @@ def adapt_formulas(model_class: type) -> None:
             continue
         if name.startswith(("__", "with_", "for_")) or name in _NOT_FORMULAS:
             continue
-        if isinstance(member, FunctionType):
+        if isinstance(member, FunctionType) and _package_of(member) not in _LIBRARIES:
             setattr(model_class, name, _as_formula(member))
         elif isinstance(member, staticmethod) and isinstance(member.__func__, FunctionType):
             setattr(model_class, name, staticmethod(_as_formula(member.__func__)))

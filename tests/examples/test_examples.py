@@ -158,13 +158,19 @@ def test_only_the_bridging_shock_lets_a_degenerate_path_change_its_ancestry():
 
 @slow
 @pytest.mark.parametrize(
-    ("name", "length"),
-    [("news", 2000), ("counts", 300), ("level", 200), ("trend", 200), ("factor", 300)],
+    ("name", "length", "options"),
+    [
+        ("news", 2000, {}),
+        ("level", 200, {}),
+        ("counts", 300, {"sampler": "aimh", "draws": 2400, "particles": 64}),
+        ("trend", 200, {"sampler": "aimh", "draws": 4000, "particles": 64}),
+        ("factor", 150, {"draws": 32_000, "particles": 64}),
+    ],
 )
-def test_a_fit_recovers_the_parameters(name, length):
+def test_a_fit_recovers_the_parameters(name, length, options):
     values, known = series(name, length)
     truth = typical_parameters(MODELS[name]) | TRUTHS.get(name, {})
-    assert_recovers(fit(values, MODELS[name], covariates=known), truth)
+    assert_recovers(fit(values, MODELS[name], covariates=known, **options), truth)
 
 
 @slow
