@@ -32,15 +32,28 @@ def prior_draws(context: Context, count: int) -> np.ndarray:
     return theta[:, np.resize(inside, count)]
 
 
+def _least_squares(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Coefficients for scouts to hold, as they get lost in many dimensions, and the residuals."""
+    values, seen = rows[:, 0].astype(np.float64), rows[:, -1] > 0
+    if not 0 < 2 * len(model.coefficients) < seen.sum():
+        return np.empty(0), values
+    design = model.design(rows).astype(np.float64)
+    coefficients = np.linalg.lstsq(design[seen], values[seen])[0]
+    return coefficients, values - design @ coefficients
+
+
 def scout(context: Context, rows: np.ndarray, size: int) -> Population:
     """Adaptive importance sampling from the prior toward the posterior, with tempered weights."""
     model = context.model
     assert isinstance(model, GaussianStateModel | SwitchingModel)
-    centres = model.rough_states(rows[:, 0].astype(np.float64))
+    coefficients, residuals = _least_squares(model, rows)
+    centres = model.rough_states(residuals)
     nodes = np.column_stack([centres, np.full(len(rows), 0.5)]).astype(rows.dtype)
     paths = aligned_zeros((_SCOUTS // TILE, len(rows), model.state_size, TILE), rows.dtype)
     equal = np.full((_SCOUTS // TILE, TILE), 1 / _SCOUTS)
     theta, log_prior_ratio = prior_draws(context, _SCOUTS), np.zeros(_SCOUTS)
+    scouted = range(len(theta) - len(coefficients))
+    theta[len(scouted) :] = coefficients[:, None]
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         log_likelihood = draw_from_guide(context, rows, nodes, theta, paths)
         log_ratio = (log_likelihood + log_prior_ratio).reshape(equal.shape)
@@ -52,8 +65,8 @@ def scout(context: Context, rows: np.ndarray, size: int) -> Population:
         if power == 1 or not rounds_left:
             break
         nodes = nodes_of(paths, weight, 0, len(rows))
-        proposal = StudentProposal(model, theta, weight.ravel(), len(rows))
-        theta = proposal.draw(context.stream.generator(), _SCOUTS)
+        proposal = StudentProposal(model, theta, weight.ravel(), len(rows), scouted)
+        theta = proposal.draw(context.stream.generator(), _SCOUTS, theta)
         log_prior_ratio = proposal.log_prior_over_proposal(theta)
     parents = systematic_resample(weight.ravel(), size, 0.5)
     return Population(theta[:, parents], from_tiles(paths, _SCOUTS)[..., parents])
