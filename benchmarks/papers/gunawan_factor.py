@@ -114,9 +114,7 @@ def rolling(industries: pd.DataFrame) -> None:
         if fresh.leaders == result.leaders:
             summary = fresh.summary()
             misses = ((result.draws.median() - summary["median"]) / summary["sd"]).abs()
-            print(
-                f"  medians apart by {misses.mean():.2f} sd on average, {misses.max():.2f} at most"
-            )
+            print(f"  medians apart, in posterior sd: {by_kind(misses)}")
 
 
 def _effective_share(draws: Draws, returns: np.ndarray, rng: np.random.Generator) -> float:
