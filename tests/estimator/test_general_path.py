@@ -82,7 +82,7 @@ def exact(values):
 @pytest.mark.parametrize(
     ("model", "window", "methods"),
     [
-        (TwoComponents, 24, {"sweeps": 6}),
+        (TwoComponents, 24, {}),
         pytest.param(WithoutScale, 50, {"moves": "pgas-pr"}, marks=pytest.mark.slow),
     ],
 )
