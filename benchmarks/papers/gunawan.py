@@ -36,14 +36,14 @@ AS_PRINTED = partial(OneStep, mwg="sigma,rho")
 
 def compare(experiment: Experiment, runs: dict[str, tuple[Any, ...]]) -> None:
     print(
-        f"{'':18}{'N':>5}{'draws':>7}     mu    phi  sigma    rho   beta | largest theirs |  ms per ESS"
+        f"{'':18}{'N':>5}{'draws':>7}     mu    phi  sigma    rho   beta | largest theirs | ms/ESS"
     )
     for name, (move, candidates, chains, sweeps, theirs) in runs.items():
         iact, _, ms = experiment.mixing(move, candidates, chains, sweeps)
         columns = "".join(f"{value:7.1f}" for value in [*iact[:4], iact[4:].max()])
         print(
             f"{name:18}{candidates:5}{chains * sweeps:7}{columns.replace('nan', '  -')} |"
-            f"{iact.max():8.1f}{theirs:>7} |{ms * iact.max():12.0f}",
+            f"{iact.max():8.1f}{theirs:>7} |{ms * iact.max():7.0f}",
             flush=True,
         )
 

@@ -54,7 +54,9 @@ def test_cphs_on_a_chosen_block_with_a_regression_mean():
     ids=["rsv", "linear-gaussian", "regression", "vector"],
 )
 def test_sampler_keeps_the_posterior_of_other_models(name, model):
-    assert passes(model, SAMPLERS[name].move, candidates=20)
+    # These make one proposal in a sweep, and one that is fitted to the prior seldom succeeds.
+    sweeps = 20 if name in ("phs", "pmmh", "aimh") else 3
+    assert passes_geweke(model, with_candidates(SAMPLERS[name].move, 20), sweeps=sweeps)
 
 
 def test_aimh_with_a_mixture_of_several_normals():
