@@ -72,6 +72,7 @@ def write_config(model):
     )
 
 
+@pytest.mark.slow
 def test_the_daemon_gives_the_backtests_rows_across_a_restart():
     assert main([*BACKTEST, "--model", MODEL, "--out", "f.csv"]) == 0
     write_config(MODEL)

@@ -122,17 +122,12 @@ def test_a_forecast_waits_for_the_covariates_that_it_needs():
     assert estimator.update(counts[60], covariates=ahead).log_score == law.log_density(counts[60])
 
 
+@slow
 @pytest.mark.parametrize(
     ("name", "move"),
     [
-        ("factor", "pgas-pr"),
-        *(
-            pytest.param(*pair, marks=slow)
-            for pair in [
-                *[("news", "guided"), ("news", "pgas-pr"), ("counts", "pg"), ("counts", "pgas-pr")],
-                *[("level", "guided"), ("trend", "cphs"), ("factor", "pg")],
-            ]
-        ),
+        *[("news", "guided"), ("news", "pgas-pr"), ("counts", "pg"), ("counts", "pgas-pr")],
+        *[("level", "guided"), ("trend", "cphs"), ("factor", "pg"), ("factor", "pgas-pr")],
     ],
 )
 def test_move_keeps_the_posterior(name, move):

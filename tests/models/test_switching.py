@@ -159,9 +159,8 @@ def test_options_go_to_the_models_that_take_them():
         simulate("sv-switching", parameters={"mu_1": 2, "mu_2": 1})
 
 
-@pytest.mark.parametrize(
-    "options", [{}, pytest.param({"regimes": 3, "shared_leverage": True}, marks=slow)]
-)
+@slow
+@pytest.mark.parametrize("options", [{}, {"regimes": 3, "shared_leverage": True}])
 def test_a_fit_recovers_the_parameters_and_the_regimes(options):
     table = simulate("sv-switching", 2000, **options)
     result = fit(table["return"], "sv-switching", particles=256, draws=40_000, **options)
