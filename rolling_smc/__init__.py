@@ -6,16 +6,16 @@ from typing import Any
 # Loaded on first use, so that the command line starts without numba and pandas.
 _HOMES = {
     "BacktestResult": "evaluation.result",
-    "backtest": "evaluation.portfolio.entry",
+    "backtest": "api",
     "CheckpointError": "errors",
-    "GaussianStateModel": "models.contract",
-    "fit": "evaluation.portfolio.entry",
+    "GaussianStateModel": "models.gaussian_state",
+    "fit": "api",
     "FitResult": "batch.result",
     "check_model": "checking",
     "InputError": "errors",
     "Model": "models.contract",
     "RollingEstimator": "estimator",
-    "simulate": "factor.simulation",
+    "simulate": "api",
 }
 
 __all__ = list(_HOMES)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ import numpy as np
 from rolling_smc import checkpoint
 from rolling_smc.errors import CheckpointError, InputError
 from rolling_smc.files import write_atomically
-from rolling_smc.forecast import (
+from rolling_smc.forecasting.forecast import (
     Forecast,
     Law,
     extra_figure_names,
@@ -23,20 +22,20 @@ from rolling_smc.forecast import (
     forecast_values,
     summarise,
 )
-from rolling_smc.intake import Intake
+from rolling_smc.forecasting.posterior import LEVELS, Posterior
+from rolling_smc.forecasting.predictive import Predictive
+from rolling_smc.forecasting.simulated import SimulatedPredictive
 from rolling_smc.mcmc.density import log_path_density
 from rolling_smc.mcmc.move import Context
-from rolling_smc.memory import check_memory
 from rolling_smc.models.contract import Model
-from rolling_smc.models.registry import MODELS, find_model, is_built_in
+from rolling_smc.models.registry import MODELS, is_built_in, model_and_settings
 from rolling_smc.numerics.random import Stream, key_for
 from rolling_smc.numerics.threads import Threads
 from rolling_smc.numerics.weights import RankedDraws
-from rolling_smc.observations import Units, aligned, checked_observation
-from rolling_smc.posterior import LEVELS, Posterior
-from rolling_smc.predictive import Predictive
-from rolling_smc.settings import MAX_HORIZON, MAX_WINDOW, Settings
-from rolling_smc.simulated_predictive import SimulatedPredictive
+from rolling_smc.series.intake import Intake
+from rolling_smc.series.observations import Units, aligned, checked_observation
+from rolling_smc.settings import MAX_HORIZON, MAX_WINDOW
+from rolling_smc.smc.memory import check_memory
 from rolling_smc.smc.methods import choose_methods
 from rolling_smc.smc.sampler import Activity, RollingSampler
 
@@ -61,20 +60,6 @@ class Step:
     #: The observation was part of a stale run, or the move that ended it, and counted as missing.
     stale: bool = False
     rejuvenation_seconds: float = field(default=0.0, compare=False)
-
-
-def model_and_settings(model: str | Model, options: Mapping[str, Any]) -> tuple[Model, Settings]:
-    """The model with the regression and priors that the options ask for, and settings to match."""
-    priors = options.get("priors") or {}
-    if not isinstance(priors, Mapping):
-        raise InputError(f"priors must map parameters' names to priors (got {priors!r})")
-    settings = Settings.checked({**options, "model": "", "priors": {}})
-    found = find_model(model, settings.model_dump())
-    found = found.with_regression(settings.mean, settings.covariates).with_priors(priors)
-    changed = {name: prior.as_dict() for name, prior in found.changed_priors.items()}
-    settled = {option: getattr(found, option) for option in found.options}
-    settled |= {"model": found.name, "priors": changed, "covariates": found.extra_columns}
-    return found, settings.model_copy(update=settled)
 
 
 class RollingEstimator:

@@ -12,7 +12,6 @@ from arch.data import sp500
 
 from rolling_smc import fit, simulate
 from rolling_smc.batch.diagnostics import effective_sample_size
-from rolling_smc.intake import whole_series
 from rolling_smc.mcmc.abc import ABCMove
 from rolling_smc.mcmc.move import Context
 from rolling_smc.mcmc.population import Population
@@ -21,6 +20,7 @@ from rolling_smc.models.sv_stable import SVStable
 from rolling_smc.numerics.random import Stream
 from rolling_smc.numerics.threads import Threads
 from rolling_smc.numerics.tiles import to_tiles
+from rolling_smc.series.intake import whole_series
 
 TO_DECIMAL = -2 * math.log(100)
 TOLERANCE = 0.1

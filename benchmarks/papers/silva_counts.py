@@ -17,7 +17,6 @@ from scipy.special import logsumexp
 from benchmarks.papers._chains import market_data
 from examples.poisson import PoissonLevel, PoissonTrend
 from rolling_smc import Model, fit
-from rolling_smc.intake import whole_series
 from rolling_smc.mcmc.likelihood import FilterLikelihood, importance_estimate
 from rolling_smc.mcmc.move import Context
 from rolling_smc.mcmc.proposal import StudentProposal
@@ -25,6 +24,7 @@ from rolling_smc.numerics.random import Stream
 from rolling_smc.numerics.threads import Threads
 from rolling_smc.numerics.weights import largest_power, reweigh
 from rolling_smc.priors import HalfNormal, Normal
+from rolling_smc.series.intake import whole_series
 
 DRAWS, ROUNDS, CANDIDATES = 1024, 3, 512
 #: By the start of a parameter's name.

@@ -10,28 +10,28 @@ import numpy as np
 
 from rolling_smc.batch.chains import Chains, Progress
 from rolling_smc.batch.comparison import comparison_figures
-from rolling_smc.batch.request import Run, covariate_names, sample_of
+from rolling_smc.batch.request import Run, sample_of
 from rolling_smc.batch.result import FitResult, draws_table
 from rolling_smc.batch.samplers import SAMPLERS, choose_sampler
 from rolling_smc.errors import InputError
-from rolling_smc.estimator import model_and_settings
-from rolling_smc.forecast import (
+from rolling_smc.forecasting.forecast import (
     extra_figure_names,
     extra_figures,
     forecast_columns,
     forecast_values,
     summarise,
 )
+from rolling_smc.forecasting.posterior import smoothed_volatility
+from rolling_smc.forecasting.predictive import Predictive
 from rolling_smc.mcmc.move import Context
 from rolling_smc.mcmc.population import Population
-from rolling_smc.memory import check_memory
 from rolling_smc.models.contract import Model
-from rolling_smc.models.registry import find_model
+from rolling_smc.models.registry import find_model, model_and_settings
 from rolling_smc.numerics.random import Stream, key_for
 from rolling_smc.numerics.threads import Threads
-from rolling_smc.posterior import smoothed_volatility
-from rolling_smc.predictive import Predictive
+from rolling_smc.series.columns import checked_columns
 from rolling_smc.settings import ROLLING_ONLY, Settings
+from rolling_smc.smc.memory import check_memory
 from rolling_smc.smc.sampler import RollingSampler
 
 log = logging.getLogger("rolling_smc")
@@ -82,13 +82,13 @@ def fit(
     run = Run.checked(draws=draws, chains=chains, mwg=mwg, filter=filter, tolerance=tolerance)
     # A model that names columns of its own picks them out. For any other, all are regressors.
     own = find_model(model).extra_columns
-    options = {"window": "all", **settings, "covariates": own or covariate_names(covariates)}
+    columns = checked_columns(returns, rv, covariates, allow_missing, only=own)
+    options = {"window": "all", **settings, "covariates": list(columns.covariates)}
     model, chosen = model_and_settings(model, options)
     name = choose_sampler(model, sampler)
     method = SAMPLERS[name]
     count, least, most = run.lengths(method, len(model.priors))
-    given = {"returns": returns, "rv": rv, "covariates": covariates}
-    (model, rows, units), index = sample_of(model, chosen, given, allow_missing)
+    (model, rows, units), index = sample_of(model, chosen, columns)
     check_memory(model, chosen, len(rows))
 
     context = Context(model, Stream(chosen.seed), Threads(chosen.threads), chosen.candidates)

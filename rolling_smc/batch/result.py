@@ -12,7 +12,7 @@ import pandas as pd
 
 from rolling_smc.batch.diagnostics import LARGEST_R_HAT, LEAST_ESS, effective_sample_size, r_hat
 from rolling_smc.errors import InputError
-from rolling_smc.posterior import describe
+from rolling_smc.forecasting.posterior import describe
 
 SCHEMA = 1
 _FIGURES = ["mean", "sd", "q05", "median", "q95", "ess", "r_hat"]

@@ -47,6 +47,7 @@ Resume = Annotated[bool, typer.Option("--resume", help="Continue an interrupted 
 
 
 @estimator_options()
+@reading.reader_options
 def backtest(
     *,
     file: reading.File = None,
@@ -64,20 +65,6 @@ def backtest(
     leaders: portfolio.Leaders = None,
     weights: portfolio.Weights = None,
     context: typer.Context,
-    column: reading.Column = None,
-    kind: reading.Kind = None,
-    rv: reading.Rv = None,
-    symbols: reading.Symbols = None,
-    start: reading.Start = None,
-    end: reading.End = None,
-    bar: reading.Bar = None,
-    time_column: reading.TimeColumn = None,
-    date_format: reading.DateFormat = None,
-    timezone: reading.Timezone = None,
-    decimal: reading.Decimal = None,
-    encoding: reading.Encoding = None,
-    table: reading.Table = None,
-    skip_bad_rows: reading.SkipBadRows = False,
 ) -> None:
     """Roll a window through history, write the forecasts and print a scorecard."""
     from connectors.forecast_writer import check_format, is_stream
@@ -96,8 +83,7 @@ def backtest(
     shared = settings[0].model_dump(exclude={"model"})
     forecasters = enter([each.model for each in settings], shared, baselines, refit_every)
     want_rv = any(each.needs_rv for each in forecasters)
-    if rv and not want_rv:
-        log.warning("--rv is not used, as only a model such as rsv takes it")
+    reading.advise_on_rv(context.params, [each.name for each in forecasters if each.needs_rv])
     history = reading.read_input(
         context.params,
         want_rv=want_rv,

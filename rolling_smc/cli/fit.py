@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import logging
 import sys
 from typing import Annotated, Any
 
@@ -16,8 +15,6 @@ from rolling_smc.cli.outputs import check_outputs, write_text
 from rolling_smc.cli.progress import progress_bar
 from rolling_smc.errors import InputError
 from rolling_smc.settings import MIN_WINDOW, ROLLING_ONLY, Settings
-
-log = logging.getLogger("rolling_smc")
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -55,6 +52,7 @@ Window = Annotated[str, _option("N|all", "Fit only the latest N observations. De
 
 
 @estimator_options(without={"window", *ROLLING_ONLY})
+@reading.reader_options
 def fit(
     *,
     file: reading.File = None,
@@ -74,25 +72,11 @@ def fit(
     leaders: portfolio.Leaders = None,
     weights: portfolio.Weights = None,
     context: typer.Context,
-    column: reading.Column = None,
-    kind: reading.Kind = None,
-    rv: reading.Rv = None,
-    symbols: reading.Symbols = None,
-    start: reading.Start = None,
-    end: reading.End = None,
-    bar: reading.Bar = None,
-    time_column: reading.TimeColumn = None,
-    date_format: reading.DateFormat = None,
-    timezone: reading.Timezone = None,
-    decimal: reading.Decimal = None,
-    encoding: reading.Encoding = None,
-    table: reading.Table = None,
-    skip_bad_rows: reading.SkipBadRows = False,
 ) -> None:
     """Draw one posterior for a whole series, with diagnostics, evidence and forecasts."""
     from rolling_smc.batch.fit import fit as fit_series
     from rolling_smc.batch.samplers import choose_sampler
-    from rolling_smc.estimator import model_and_settings
+    from rolling_smc.models.registry import model_and_settings
 
     check_outputs({"--out": out, "--volatility": volatility}, [file, context.params["config"]])
     if portfolio.is_wanted(settings, context.params):
@@ -105,8 +89,7 @@ def fit(
     if volatility is not None and not model.has_scale:
         raise InputError(f"model {model.name} has no volatility: leave out --volatility")
     choose_sampler(model, sampler)
-    if rv and not model.needs_rv:
-        log.warning("--rv is not used, as only a model such as rsv takes it")
+    reading.advise_on_rv(context.params, [model.name] * model.needs_rv)
     series = _one_series(context, model.needs_rv, chosen.covariates)
     with progress_bar("Sampling") as progress:
         result = fit_series(

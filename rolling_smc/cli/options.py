@@ -28,7 +28,7 @@ _HELP = {
     "blocks": ("", "Window step."),
     "moves": ("", "Rejuvenation move."),
     "block_length": ("K", "States redrawn at each end of the window. Default: by model."),
-    "candidates": ("M", "Candidates for each particle under csmc. Default: by model."),
+    "candidates": ("M", "Candidates in each conditional SMC or filter. Default: by method."),
     "ess_threshold": ("C", "Rejuvenate when ESS falls below this share of the population."),
     "tempering": ("", "Bring a shock in by stages, so that the population survives it."),
     "sweeps": ("N", "Sweeps in a rejuvenation. Default: until the population has moved."),
@@ -58,17 +58,23 @@ def estimator_options(without: Collection[str] = ()) -> Callable[[Command], Comm
                 given["context"] = context
             command(settings=_settings_by_model({**chosen, "priors": priors}), **given)
 
-        parameters = [_keyword("context", typer.Context)]
+        parameters = [keyword("context", typer.Context)]
         for parameter in declared.values():
             if parameter.name == "settings":
-                parameters += [*map(_flag, fields), _keyword("config", _ConfigFlag, None)]
+                parameters += [*map(_flag, fields), keyword("config", _ConfigFlag, None)]
             elif parameter.name != "context":
-                parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
-        with_settings.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        with_settings.__annotations__ = {each.name: each.annotation for each in parameters}
-        return with_settings
+                parameters.append(parameter)
+        return with_parameters(with_settings, parameters)
 
     return decorate
+
+
+def with_parameters(command: Command, parameters: list[inspect.Parameter]) -> Command:
+    """Set the signature from which Typer makes the command's flags."""
+    by_keyword = [each.replace(kind=each.KEYWORD_ONLY) for each in parameters]
+    command.__signature__ = inspect.Signature(by_keyword)  # type: ignore[attr-defined]
+    command.__annotations__ = {each.name: each.annotation for each in parameters}
+    return command
 
 
 def _settings_by_model(values: dict[str, Any]) -> list[Settings]:
@@ -79,7 +85,7 @@ def _settings_by_model(values: dict[str, Any]) -> list[Settings]:
     return [Settings.checked({**values, "model": name}) for name in names]
 
 
-def _keyword(
+def keyword(
     name: str, annotation: Any, default: Any = inspect.Parameter.empty
 ) -> inspect.Parameter:
     kind = inspect.Parameter.KEYWORD_ONLY
@@ -95,11 +101,11 @@ def _flag(name: str) -> inspect.Parameter:
         text += f" Default: {_as_typed(field.default)}."
     if field.annotation in (bool, bool | None):
         switch = typer.Option(f"--{dashed}/--no-{dashed}", help=text, show_default=False)
-        return _keyword(name, Annotated[bool | None, switch], None)
+        return keyword(name, Annotated[bool | None, switch], None)
     if get_origin(field.annotation) is Literal:
         placeholder = "|".join(get_args(field.annotation))
     option = typer.Option(f"--{dashed}", metavar=placeholder, help=text, show_default=False)
-    return _keyword(name, Annotated[str | None, option], None)
+    return keyword(name, Annotated[str | None, option], None)
 
 
 def _as_typed(value: Any) -> str:
@@ -111,7 +117,7 @@ def _as_typed(value: Any) -> str:
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
             data = file.read(_MAX_CONFIG_BYTES + 1)
@@ -129,7 +135,7 @@ def _use_config(context: typer.Context, path: Path | None) -> Path | None:
     """Make the file's values the defaults of the command's flags, so that flags win."""
     if path is None:
         return None
-    values = _read_toml(path)
+    values = read_toml(path)
     tables = [values.pop(name, {}) for name in ("estimator", "priors")]
     if not all(isinstance(table, dict) for table in tables):
         raise InputError(f"{path}: estimator and priors must be tables, such as [priors]")

@@ -47,7 +47,7 @@ Weights = Annotated[
 
 
 def is_wanted(settings: list[Settings], params: Mapping[str, Any]) -> bool:
-    from rolling_smc.evaluation.portfolio.request import wants_factors
+    from rolling_smc.factor.request import wants_factors
 
     return wants_factors([each.model for each in settings], params)
 
@@ -101,7 +101,7 @@ def _request(
 
 
 def fit(settings: Settings, params: Mapping[str, Any]) -> FitResult:
-    from rolling_smc.evaluation.portfolio.fit import fit_portfolio
+    from rolling_smc.batch.portfolio import fit_portfolio
 
     returns, options, _ = _request(settings, params, refused=("mwg", "filter"))
     options |= {name: params[name] for name in ("sampler", "draws", "chains", "window")}

@@ -1,16 +1,17 @@
 """The reader's options and its report, shared by the commands that take a history.
 
-A command declares each option under the name of its `ReadOptions` field, and passes them on:
-
-    def command(context: typer.Context, file: File = None, example: Example = None,
-                column: Column = None, ...):
-        history = read_input(context.params, want_rv=model.needs_rv, min_returns=first_window)
+@reader_options
+def command(context: typer.Context, file: File = None, example: Example = None):
+    history = read_input(context.params, want_rv=model.needs_rv, min_returns=first_window)
 """
 
 from __future__ import annotations
 
+import functools
+import inspect
+import logging
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import fields
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -18,6 +19,7 @@ import typer
 
 from connectors.errors import ReadError
 from connectors.options import ReadOptions
+from rolling_smc.cli.options import keyword, with_parameters
 from rolling_smc.errors import InputError
 
 if TYPE_CHECKING:
@@ -43,43 +45,53 @@ File = Annotated[
 Example = Annotated[
     str | None, _option("--example", "NAME", "Real prices in place of FILE: sp500 or nasdaq.")
 ]
-Column = Annotated[
-    str | None, _option("--column", "NAME", "The column of prices or returns, by name or number.")
-]
-Kind = Annotated[str | None, _option("--kind", "prices|returns", "What the column holds.")]
-Rv = Annotated[
-    str | None,
-    _option("--rv", "NAME", "The column of realized variance, or range to use highs and lows."),
-]
-Symbols = Annotated[
-    str | None, _option("--symbols", "A,B", "Only these series of a long or wide file.")
-]
-Start = Annotated[str | None, _option("--start", "TIME", "Use rows from this date or time on.")]
-End = Annotated[str | None, _option("--end", "TIME", "Use rows up to and including this one.")]
-Bar = Annotated[
-    str | None, _option("--bar", "LENGTH", "Gather ticks or finer bars into bars, such as 5min.")
-]
-TimeColumn = Annotated[
-    str | None, _option("--time-column", "NAME", "The column of dates or times, or none.")
-]
-DateFormat = Annotated[
-    str | None, _option("--date-format", "FORMAT", "How dates are spelt, such as %d/%m/%Y.")
-]
-Timezone = Annotated[
-    str | None,
-    _option("--timezone", "ZONE", "The zone of times that state none, such as Europe/London."),
-]
-Decimal = Annotated[str | None, _option("--decimal", "point|comma", "The decimal mark.")]
-Encoding = Annotated[
-    str | None, _option("--encoding", "NAME", "The text's encoding, such as cp1251.")
-]
-Table = Annotated[
-    str | None,
-    _option("--table", "NAME", "Which table, sheet or zipped file, by name or number."),
-]
-SkipBadRows = Annotated[
-    bool, _option("--skip-bad-rows", None, "Skip rows whose date or value cannot be used.")
-]
+#: A placeholder and a help line for each field of `ReadOptions` that is a flag.
+_FLAGS = {
+    "column": ("NAME", "The column of prices or returns, by name or number."),
+    "kind": ("prices|returns", "What the column holds."),
+    "rv": ("NAME", "The column of realized variance, or range to use highs and lows."),
+    "symbols": ("A,B", "Only these series of a long or wide file."),
+    "start": ("TIME", "Use rows from this date or time on."),
+    "end": ("TIME", "Use rows up to and including this one."),
+    "bar": ("LENGTH", "Gather ticks or finer bars into bars, such as 5min."),
+    "time_column": ("NAME", "The column of dates or times, or none."),
+    "date_format": ("FORMAT", "How dates are spelt, such as %d/%m/%Y."),
+    "timezone": ("ZONE", "The zone of times that state none, such as Europe/London."),
+    "decimal": ("point|comma", "The decimal mark."),
+    "encoding": ("NAME", "The text's encoding, such as cp1251."),
+    "table": ("NAME", "Which table, sheet or zipped file, by name or number."),
+    "skip_bad_rows": (None, "Skip rows whose date or value cannot be used."),
+}
+
+
+def _flag(name: str) -> inspect.Parameter:
+    placeholder, text = _FLAGS[name]
+    option = _option(f"--{name.replace('_', '-')}", placeholder, text)
+    if placeholder is None:
+        return keyword(name, Annotated[bool, option], False)
+    return keyword(name, Annotated[str | None, option], None)
+
+
+def reader_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the reader's flags, whose values it finds in `context.params`."""
+
+    @functools.wraps(command)
+    def with_flags(**given: Any) -> None:
+        command(**{name: value for name, value in given.items() if name not in _FLAGS})
+
+    declared = inspect.signature(command, eval_str=True).parameters.values()
+    return with_parameters(with_flags, [*declared, *map(_flag, _FLAGS)])
+
+
+def advise_on_rv(params: Mapping[str, Any], models_with_rv: Collection[str]) -> None:
+    log = logging.getLogger("rolling_smc")
+    if params["rv"] and not models_with_rv:
+        log.warning("--rv is not used, as only a model such as rsv takes it")
+    elif params["rv"] == "range" and "rsv" in models_with_rv:
+        log.warning(
+            "a range is wide whenever the return is large, which rsv does not allow for: "
+            "--model rsv-range forecasts better from highs and lows, and runs faster"
+        )
 
 
 def read_input(

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from rolling_smc.cli import reading
-from rolling_smc.cli.options import _read_toml
+from rolling_smc.cli.options import read_toml
 from rolling_smc.cli.serve import check_rate
 from rolling_smc.errors import InputError
 
@@ -28,6 +28,7 @@ log = logging.getLogger("rolling_smc")
 Blocks = Iterator[list[tuple[str, bytes]]]
 
 
+@reading.reader_options
 def replay(
     context: typer.Context,
     file: reading.File = None,
@@ -42,30 +43,17 @@ def replay(
         str | None, typer.Option(metavar="NAME", help="Send a single series under this name.")
     ] = None,
     example: reading.Example = None,
-    column: reading.Column = None,
-    kind: reading.Kind = None,
-    rv: reading.Rv = None,
-    symbols: reading.Symbols = None,
-    start: reading.Start = None,
-    end: reading.End = None,
-    bar: reading.Bar = None,
-    time_column: reading.TimeColumn = None,
-    date_format: reading.DateFormat = None,
-    timezone: reading.Timezone = None,
-    decimal: reading.Decimal = None,
-    encoding: reading.Encoding = None,
-    table: reading.Table = None,
-    skip_bad_rows: reading.SkipBadRows = False,
 ) -> None:
     """Send a history to the daemon's input topic, or print it as JSON lines for `serve`."""
     from rolling_smc.service.loading import load_config
     from rolling_smc.service.playback import history_messages, renamed
 
     check_rate(rate)
-    loaded = load_config({} if config is None else _read_toml(config), os.environ)
+    loaded = load_config({} if config is None else read_toml(config), os.environ)
     if loaded.source.kind == "csv":
         raise InputError('replay feeds a source.kind of "kafka" or "stdin", not "csv"')
-    history = reading.read_input(context.params, want_rv=rv is not None or _needs_rv(loaded))
+    want_rv = context.params["rv"] is not None or _needs_rv(loaded)
+    history = reading.read_input(context.params, want_rv=want_rv)
     for name, problem in history.failures.items():
         log.warning("%s is left out: %s", name, problem)
     if symbol is not None:

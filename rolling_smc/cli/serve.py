@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from rolling_smc.cli.options import _read_toml
+from rolling_smc.cli.options import read_toml
 from rolling_smc.errors import InputError
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def serve(
     from rolling_smc.service.logs import configure_logging
     from rolling_smc.service.workers import WorkerError
 
-    tables: dict[str, Any] = {} if config is None else _read_toml(config)
+    tables: dict[str, Any] = {} if config is None else read_toml(config)
     if example is not None:
         tables = {"metrics": {}, "service": {"workers": 1}, **tables, "source": {}}
     elif rate is not None:

@@ -49,7 +49,7 @@ def simulate(
     """Write a simulated series of percent returns, with its true volatility."""
     import pandas as pd
 
-    from rolling_smc import simulation
+    from rolling_smc import api, simulation
     from rolling_smc.factor import simulation as of_factors
     from rolling_smc.factor.model import FactorModel
     from rolling_smc.models.registry import find_model
@@ -64,7 +64,7 @@ def simulate(
         found = find_model(model, Settings.checked(shape).model_dump())
         typical = simulation.typical_parameters(found)
     given = _parameter_values(parameters)
-    table = of_factors.simulate(model, length, parameters=given, seed=seed, **options)
+    table = api.simulate(model, length, parameters=given, seed=seed, **options)
     spacing = "B" if length <= _LONGEST_DATED_SERIES else "min"
     table.index = pd.date_range("2000-01-03", periods=length, freq=spacing, name="time")
     iso = "%Y-%m-%d" if spacing == "B" else "%Y-%m-%dT%H:%M:%S"

@@ -1,20 +1,15 @@
 """`backtest`, for Python."""
 
-import logging
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from rolling_smc.errors import InputError
 from rolling_smc.evaluation.jobs import covariate_names, enter, jobs_for
 from rolling_smc.evaluation.result import BacktestResult, warn_of_stale_rows
-from rolling_smc.evaluation.series import as_returns, beside_returns, check_usable
 from rolling_smc.evaluation.workers import Task, run_here
-
-log = logging.getLogger("rolling_smc")
+from rolling_smc.series.columns import check_usable, checked_columns
 
 
 def backtest(
@@ -43,27 +38,14 @@ def backtest(
     Raises:
         InputError: If the data or the settings cannot be used.
     """
-    series = as_returns(returns, allow_missing)
-    column = partial(
-        beside_returns, returns=returns, index=series.index, allow_missing=allow_missing
-    )
-    measures = None if rv is None else column(rv, "rv")
-    if covariates is None:
-        covariates = {}
-    elif not isinstance(covariates, pd.DataFrame | Mapping):
-        raise InputError("covariates must be a DataFrame, or a mapping of names to columns")
-    regressors = {str(name): column(values, str(name)) for name, values in covariates.items()}
+    series, measures, regressors = columns = checked_columns(returns, rv, covariates, allow_missing)
     settings["covariates"] = list(regressors)
     forecasters = enter(_listed(model), settings, baselines, refit_every)
     shared = forecasters[0].settings
     check_usable(series, shared.first_window)
-    in_need = [each.name for each in forecasters if each.needs_rv]
-    if in_need and rv is None:
-        raise InputError(f"{in_need[0]} needs realized variances: pass them as rv")
+    columns.check_rv([each.name for each in forecasters if each.needs_rv])
     if lacking := [name for name in covariate_names(forecasters) if name not in regressors]:
         raise InputError(f"the model needs {', '.join(lacking)}: pass them as covariates")
-    if rv is not None and not in_need:
-        log.warning("rv is not used, as only a model such as rsv takes it")
 
     records = {}
     for job in jobs_for(str(series.name), forecasters, series.to_numpy(), measures, regressors):

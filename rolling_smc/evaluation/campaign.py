@@ -13,8 +13,8 @@ from rolling_smc.evaluation.combination import COMBINED, combined_columns
 from rolling_smc.evaluation.jobs import Forecaster, Job, Leg, covariate_names, jobs_for
 from rolling_smc.evaluation.journal import Journal
 from rolling_smc.evaluation.result import BacktestResult, forecast_frame, warn_of_stale_rows
-from rolling_smc.evaluation.series import check_usable
 from rolling_smc.evaluation.workers import Task, run_tasks
+from rolling_smc.series.columns import check_usable
 
 
 def output_columns(forecasters: Sequence[Forecaster]) -> list[str]:

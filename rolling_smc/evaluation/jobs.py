@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from rolling_smc.errors import InputError
-from rolling_smc.estimator import RollingEstimator, model_and_settings
+from rolling_smc.estimator import RollingEstimator
 from rolling_smc.evaluation.baselines import Baseline, baseline_columns, baseline_names
 from rolling_smc.evaluation.combination import TAIL_WIDTH, tail_record
-from rolling_smc.models.registry import find_model, model_options
-from rolling_smc.observations import ZeroScreen
+from rolling_smc.models.registry import find_model, model_and_settings, model_options
+from rolling_smc.series.observations import ZeroScreen
 from rolling_smc.settings import Settings
 
 MAX_LEG_ROWS = 20_000

@@ -12,7 +12,7 @@ from scipy import optimize, special
 
 from rolling_smc.factor.chains import Draws
 from rolling_smc.factor.model import FactorModel, Process
-from rolling_smc.forecast import forecast_columns, forecast_values, summarise
+from rolling_smc.forecasting.forecast import forecast_columns, forecast_values, summarise
 from rolling_smc.numerics.elementary import HALF_LOG_TWO_PI
 
 

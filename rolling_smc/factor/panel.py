@@ -13,8 +13,8 @@ import pandas as pd
 from rolling_smc.errors import InputError
 from rolling_smc.factor.chains import CHAINS
 from rolling_smc.factor.model import MAX_SERIES, FactorModel
-from rolling_smc.memory import memory_limit
-from rolling_smc.observations import LARGEST_RETURN, Units, ZeroScreen
+from rolling_smc.series.observations import LARGEST_RETURN, Units, ZeroScreen
+from rolling_smc.smc.memory import memory_limit
 
 #: A series takes part in a window only with this many returns in it, or half of a short window.
 LEAST_RETURNS = 20

@@ -12,7 +12,6 @@ from rolling_smc import simulation
 from rolling_smc.errors import InputError
 from rolling_smc.factor.model import MAX_SERIES, FactorModel
 from rolling_smc.numerics.random import key_for
-from rolling_smc.settings import FACTOR_MODEL
 
 _DEFAULT_SERIES = 6
 #: Milder than those of a whole return, since the factors take most of the variance and leverage.
@@ -70,27 +69,3 @@ def simulate_market(
     returns = errors[:, :series] + np.einsum("tk,sk->ts", errors[:, series:], loadings)
     symbols = [f"S{number}" for number in range(1, series + 1)]
     return Market(pd.DataFrame(returns, columns=symbols), loadings, volatility**2)
-
-
-def simulate(
-    model: Any = "sv-leverage",
-    length: int = 2000,
-    *,
-    parameters: Mapping[str, float] | None = None,
-    seed: int = 0,
-    **options: Any,
-) -> pd.DataFrame:
-    """Columns `return`, `rv` if the model has it, the true `volatility` and any `regime`.
-
-    `options` are the `covariates`, and the settings that shape the model, such as `regimes`.
-    `factor-sv` takes `series`, `factors` and `idiosyncratic`, and gives a column of returns for
-    each series, with the true loadings in `attrs["loadings"]`.
-    """
-    if model != FACTOR_MODEL:
-        return simulation.simulate(model, length, parameters=parameters, seed=seed, **options)
-    series, chosen = options.pop("series", None), FactorModel.taken_from(options)
-    for name in options:
-        raise InputError(f"{name} is not an option of simulate for factor-sv")
-    market = simulate_market(chosen, series, length, parameters or {}, seed)
-    market.returns.attrs["loadings"] = market.loadings.tolist()
-    return market.returns

@@ -17,7 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from rolling_smc.models.contract import GaussianStateModel, Model
+from rolling_smc.models.contract import Model
+from rolling_smc.models.gaussian_state import GaussianStateModel
 from rolling_smc.numerics.elementary import where
 from rolling_smc.numerics.jit import source_stamp
 from rolling_smc.numerics.lanes import alike

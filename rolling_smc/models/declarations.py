@@ -12,7 +12,8 @@ import numpy as np
 
 from rolling_smc.errors import InputError
 from rolling_smc.models.compiled import as_state, compile_model
-from rolling_smc.models.contract import GaussianStateModel, Model
+from rolling_smc.models.contract import Model
+from rolling_smc.models.gaussian_state import GaussianStateModel
 from rolling_smc.models.priors import Prior
 
 _NAME = re.compile(r"\w[\w .+-]{0,63}")

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from rolling_smc.models.contract import GaussianStateModel, Model, NormalSource, log_normal
+from rolling_smc.models.contract import Model, NormalSource, log_normal
+from rolling_smc.models.gaussian_state import GaussianStateModel
 from rolling_smc.models.priors import Gamma, Prior
 from rolling_smc.models.sv import SV
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rolling_smc.models.contract import GaussianStateModel
+from rolling_smc.models.gaussian_state import GaussianStateModel
 from rolling_smc.models.priors import ConditionalNormal, InverseGamma, Prior
 
 _PERSISTENCE = 0.25

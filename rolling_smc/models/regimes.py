@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from rolling_smc.models.contract import Model, NormalSource, given_next, log_normal
+from rolling_smc.models.contract import Model, NormalSource, log_normal
+from rolling_smc.models.gaussian_state import given_next
 
 
 def pick(regime: Any, values: Sequence[Any]) -> Any:

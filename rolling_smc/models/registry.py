@@ -18,7 +18,7 @@ from rolling_smc.models.sv_outlier import SVOutlier, SVOutlierLeverage
 from rolling_smc.models.sv_stable import SVStable
 from rolling_smc.models.sv_switching import SVSwitching
 from rolling_smc.models.sv_t import SVT, SVTLeverage
-from rolling_smc.settings import FACTOR_MODEL, ONLY_OFFLINE
+from rolling_smc.settings import FACTOR_MODEL, ONLY_OFFLINE, Settings
 
 MODELS: dict[str, type[Model]] = {
     model.name: model
@@ -71,3 +71,17 @@ def find_model(model: Any, settings: Mapping[str, Any] | None = None) -> Model:
 def is_built_in(model: Model) -> bool:
     """Whether its name alone is enough to make the model again."""
     return type(model) is MODELS.get(model.name)
+
+
+def model_and_settings(model: str | Model, options: Mapping[str, Any]) -> tuple[Model, Settings]:
+    """The model with the regression and priors that the options ask for, and settings to match."""
+    priors = options.get("priors") or {}
+    if not isinstance(priors, Mapping):
+        raise InputError(f"priors must map parameters' names to priors (got {priors!r})")
+    settings = Settings.checked({**options, "model": "", "priors": {}})
+    found = find_model(model, settings.model_dump())
+    found = found.with_regression(settings.mean, settings.covariates).with_priors(priors)
+    changed = {name: prior.as_dict() for name, prior in found.changed_priors.items()}
+    settled = {option: getattr(found, option) for option in found.options}
+    settled |= {"model": found.name, "priors": changed, "covariates": found.extra_columns}
+    return found, settings.model_copy(update=settled)

@@ -10,7 +10,8 @@ from rolling_smc.mcmc.guided import draw_from_guide
 from rolling_smc.mcmc.move import Context
 from rolling_smc.mcmc.population import Population
 from rolling_smc.mcmc.proposal import StudentProposal, unconstrain
-from rolling_smc.models.contract import GaussianStateModel, Model
+from rolling_smc.models.contract import Model
+from rolling_smc.models.gaussian_state import GaussianStateModel
 from rolling_smc.models.regimes import SwitchingModel
 from rolling_smc.numerics.tiles import TILE, aligned_zeros, from_tiles
 from rolling_smc.numerics.weights import largest_power, reweigh, systematic_resample

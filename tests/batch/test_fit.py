@@ -155,7 +155,7 @@ def test_a_missing_arviz_is_named_with_its_install_command(monkeypatch):
         ({"model": "rsv"}, "pass them as rv"),
         ({"covariates": np.ones((5, 1))}, "200 returns but 5"),
         ({"covariates": "a,b"}, "DataFrame"),
-        ({"covariates": ["a", "b"]}, "must be numbers"),
+        ({"covariates": ["a", "b"]}, "must be a DataFrame"),
         ({"sampler": "nuts"}, "no sampler 'nuts'"),
         ({"model": UnguidedLinearGaussian(), "sampler": "guided"}, "use pg"),
         ({"model": UnguidedLinearGaussian(), "sampler": "cpmmh"}, "next_normals"),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rolling_smc import fit
-from rolling_smc.posterior import describe
+from rolling_smc.forecasting.posterior import describe
 
 
 def assert_recovers(result, truth):

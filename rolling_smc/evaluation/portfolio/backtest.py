@@ -13,13 +13,13 @@ import pandas as pd
 from rolling_smc.errors import InputError
 from rolling_smc.evaluation.baselines import Baseline, baseline_columns, baseline_names
 from rolling_smc.evaluation.portfolio.ewma import EwmaCovariance, minimum_variance_weights
-from rolling_smc.evaluation.portfolio.parameters import named_parameters
-from rolling_smc.evaluation.portfolio.request import checked_weights, model_and_settings
 from rolling_smc.evaluation.portfolio.result import PortfolioBacktest
 from rolling_smc.factor.outlook import NormalMixture, Outlook, correlation_of
 from rolling_smc.factor.panel import Panel, checked_table
+from rolling_smc.factor.parameters import named_parameters
+from rolling_smc.factor.request import checked_weights, model_and_settings
 from rolling_smc.factor.rolling import roll, trading
-from rolling_smc.forecast import forecast_columns
+from rolling_smc.forecasting.forecast import forecast_columns
 from rolling_smc.numerics.random import key_for
 
 _FORECAST_PATHS = 2048

@@ -1,6 +1,8 @@
-"""Checks on the series that a backtest is given."""
+"""Checks on the arrays and pandas objects that `backtest` and `fit` are given."""
 
-from typing import Any
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,42 @@ import pandas as pd
 from rolling_smc.errors import InputError
 
 
-def as_returns(returns: Any, allow_missing: bool) -> pd.Series:
+class Columns(NamedTuple):
+    """Of one length and in one order. NaN is a missing value."""
+
+    returns: pd.Series
+    rv: np.ndarray | None
+    covariates: dict[str, np.ndarray]
+
+    def check_rv(self, models_in_need: Sequence[str]) -> None:
+        if models_in_need and self.rv is None:
+            raise InputError(f"{models_in_need[0]} needs realized variances: pass them as rv")
+        if self.rv is not None and not models_in_need:
+            log = logging.getLogger("rolling_smc")
+            log.warning("rv is not used, as only a model such as rsv takes it")
+
+
+def checked_columns(
+    returns: Any, rv: Any, covariates: Any, allow_missing: bool, only: Sequence[str] = ()
+) -> Columns:
+    """`only` picks out some of the covariates, for a model that names its own."""
+    series = _as_returns(returns, allow_missing)
+    if isinstance(covariates, pd.Series):
+        covariates = covariates.to_frame()
+    if not isinstance(covariates, pd.DataFrame | Mapping | None):
+        raise InputError("covariates must be a DataFrame, or a mapping of names to columns")
+    named = {} if covariates is None else {str(name): each for name, each in covariates.items()}
+    if lacking := [name for name in only if name not in named]:
+        raise InputError(f"the model needs {', '.join(lacking)}: pass them as covariates")
+    beside = (returns, series.index, allow_missing)
+    return Columns(
+        series,
+        None if rv is None else _beside_returns(rv, "rv", *beside),
+        {name: _beside_returns(named[name], name, *beside) for name in only or named},
+    )
+
+
+def _as_returns(returns: Any, allow_missing: bool) -> pd.Series:
     """A Python caller's returns as floats, oldest first."""
     series = _as_floats(returns, "returns", allow_missing)
     if isinstance(series.index, pd.DatetimeIndex | pd.PeriodIndex):
@@ -19,7 +56,7 @@ def as_returns(returns: Any, allow_missing: bool) -> pd.Series:
     return series.rename("returns" if series.name is None else str(series.name))
 
 
-def beside_returns(
+def _beside_returns(
     values: Any, name: str, returns: Any, index: pd.Index, allow_missing: bool
 ) -> np.ndarray:
     """A further column, matched to the returns by label if both have labels, else by position."""

@@ -10,7 +10,13 @@ import numpy as np
 
 from rolling_smc.errors import InputError
 from rolling_smc.models.contract import Model
-from rolling_smc.observations import Observation, Units, ZeroScreen, aligned, checked_observation
+from rolling_smc.series.observations import (
+    Observation,
+    Units,
+    ZeroScreen,
+    aligned,
+    checked_observation,
+)
 
 
 class Arrival(NamedTuple):

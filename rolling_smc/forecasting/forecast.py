@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rolling_smc.forecasting.predictive import Predictive
+from rolling_smc.forecasting.simulated import SimulatedPredictive
 from rolling_smc.mcmc.population import Population
 from rolling_smc.models.compiled import as_state
 from rolling_smc.models.contract import Model
-from rolling_smc.predictive import Predictive
-from rolling_smc.simulated_predictive import SimulatedPredictive
 
 Law = Predictive | SimulatedPredictive
 

@@ -17,14 +17,14 @@ from rolling_smc.batch.diagnostics import LARGEST_R_HAT, r_hat
 from rolling_smc.batch.request import Run
 from rolling_smc.batch.result import FitResult, draws_table
 from rolling_smc.errors import InputError
-from rolling_smc.evaluation.portfolio.parameters import named_parameters
-from rolling_smc.evaluation.portfolio.request import checked_weights, model_and_settings
 from rolling_smc.factor.chains import CHAINS, Chains, Draws
 from rolling_smc.factor.model import FactorModel
 from rolling_smc.factor.outlook import Outlook, correlation_of
 from rolling_smc.factor.panel import LEAST_RETURNS, LONGEST_SILENCE, Panel, checked_table
+from rolling_smc.factor.parameters import named_parameters
+from rolling_smc.factor.request import checked_weights, model_and_settings
 from rolling_smc.factor.start import START_SWEEPS, start_chains
-from rolling_smc.forecast import forecast_columns
+from rolling_smc.forecasting.forecast import forecast_columns
 from rolling_smc.mcmc.cphs import check_cphs
 from rolling_smc.numerics.random import Stream, key_for
 from rolling_smc.numerics.threads import Threads

@@ -1,0 +1,1 @@
+"""What a population says of the future and of the past."""

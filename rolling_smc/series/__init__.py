@@ -1,0 +1,1 @@
+"""From the values that users give to the rows that samplers read."""
