@@ -32,6 +32,8 @@ def checked_columns(
     series = _as_returns(returns, allow_missing)
     if isinstance(covariates, pd.Series):
         covariates = covariates.to_frame()
+    elif isinstance(covariates, np.ndarray) and covariates.ndim in (1, 2):
+        covariates = dict(enumerate(np.atleast_2d(covariates.T)))
     if not isinstance(covariates, pd.DataFrame | Mapping | None):
         raise InputError("covariates must be a DataFrame, or a mapping of names to columns")
     named = {} if covariates is None else {str(name): each for name, each in covariates.items()}
@@ -84,9 +86,9 @@ def check_usable(returns: pd.Series, first_window: int) -> None:
 
 
 def _as_floats(values: Any, name: str, allow_missing: bool) -> pd.Series:
+    if getattr(values, "ndim", 1) == 2 and values.shape[1] != 1:
+        raise InputError(f"{name} has {values.shape[1]} columns: pass one of them")
     if isinstance(values, pd.DataFrame):
-        if values.shape[1] != 1:
-            raise InputError(f"{name} has {values.shape[1]} columns: pass one of them")
         values = values.iloc[:, 0]
     try:
         if not isinstance(values, pd.Series):

@@ -3,21 +3,24 @@
 from dataclasses import fields
 
 import pytest
+import typer.main
 
 from connectors.options import ReadOptions
-from rolling_smc.cli import reading
+from rolling_smc.cli import build_app, reading
 from rolling_smc.errors import InputError
 from tests.connectors.reading import INPUTS, table
 
 
-def test_every_option_of_the_reader_has_a_flag():
+@pytest.mark.parametrize("command", ["backtest", "fit", "replay"])
+def test_every_option_of_the_reader_has_a_flag(command):
+    declared = typer.main.get_command(build_app()).commands[command].params
+    flags = {each.name: each.opts for each in declared}
     for name in {field.name for field in fields(ReadOptions)} - {
         "want_rv",
         "extra_columns",
         "min_returns",
     }:
-        option = getattr(reading, name.title().replace("_", "")).__metadata__[0]
-        assert option.default == "--" + name.replace("_", "-")
+        assert flags[name] == ["--" + name.replace("_", "-")]
 
 
 def test_the_summary_and_warnings_go_to_stderr(capsys):
