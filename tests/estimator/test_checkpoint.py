@@ -1,0 +1,76 @@
+import errno
+import json
+import os
+import pickle
+
+import pytest
+
+from rolling_smc import CheckpointError, RollingEstimator, checkpoint
+from tests.estimator.stored_checkpoints import CASES, FIXTURES
+
+SOUND = FIXTURES / "format-1" / "rolling.ckpt"
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("version", range(1, checkpoint.VERSION + 1))
+def test_every_format_opens_whole_and_goes_on(version, name):
+    folder = FIXTURES / f"format-{version}"
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    estimator = RollingEstimator.load(folder / f"{name}.ckpt")
+    assert estimator.observations == expected["observations"]
+    if expected["row"]:
+        row = estimator.row()
+        assert {key: row[key] for key in expected["row"]} == pytest.approx(
+            expected["row"], rel=1e-3
+        )
+    for value in [0.01, -0.006] * 5:
+        step = estimator.update(value, 1e-4, [1] * len(estimator.settings.covariates) or None)
+    assert step.ready
+    assert 0.002 < estimator.forecast().vol < 0.05
+
+
+def flipped(data, position):
+    return data[:position] + bytes([data[position] ^ 1]) + data[position + 1 :]
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda data: b"", "not a rolling-smc checkpoint"),
+        (lambda data: pickle.dumps({"window": 20}), "not a rolling-smc checkpoint"),
+        (lambda data: data[:12], "damaged"),
+        (lambda data: data[:-1], "damaged"),
+        (lambda data: flipped(data, 30), "damaged"),
+        (lambda data: flipped(data, len(data) // 2), "damaged"),
+    ],
+)
+def test_a_spoilt_file_is_named(spoil, message, tmp_path):
+    (tmp_path / "state").write_bytes(spoil(SOUND.read_bytes()))
+    with pytest.raises(CheckpointError, match=f"state: .*{message}"):
+        RollingEstimator.load(tmp_path / "state")
+
+
+def test_a_newer_format_asks_for_an_upgrade(monkeypatch):
+    state, arrays = checkpoint.unpack(SOUND.read_bytes())
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "VERSION", checkpoint.VERSION + 1)
+        data = checkpoint.pack(state, arrays)
+    with pytest.raises(CheckpointError, match="upgrade"):
+        RollingEstimator.from_bytes(data)
+
+
+def test_arrays_of_the_wrong_shape_never_reach_a_kernel():
+    state, arrays = checkpoint.unpack(SOUND.read_bytes())
+    with pytest.raises(CheckpointError, match="do not fit"):
+        RollingEstimator.from_bytes(checkpoint.pack(state, arrays | {"paths": arrays["paths"][1:]}))
+
+
+def test_a_full_disk_leaves_the_old_checkpoint(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    (tmp_path / "state").write_bytes(b"the old one")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"No space.*state"):
+        RollingEstimator.load(SOUND).save(tmp_path / "state")
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"the old one"]
