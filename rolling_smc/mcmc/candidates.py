@@ -27,6 +27,9 @@ from rolling_smc.numerics.tiles import (
 )
 from rolling_smc.numerics.tracing import traced
 
+_FRACTION_BITS = 32
+_ONE = 2**_FRACTION_BITS
+
 
 class Cloud(NamedTuple):
     size: int
@@ -34,6 +37,7 @@ class Cloud(NamedTuple):
     log_weights: np.ndarray  # [step, candidate]
     parents: np.ndarray  # [1, component, candidate]: what the next step's candidates grow from
     weight: np.ndarray  # [candidate]: the latest weights, with the largest scaled to 1
+    shares: np.ndarray  # [candidate]: the expected numbers of offspring, times `_ONE`
     marks: np.ndarray  # [candidate + 1]
 
 
@@ -46,6 +50,7 @@ def cloud_space(model: Model, steps: int, size: int) -> Cloud:
         scratch("candidate log weights", (steps, padded), dtype),
         scratch("parents", (1, model.state_size, padded), dtype),
         scratch("candidate weights", (padded,), dtype),
+        scratch("offspring shares", (padded,), np.int64),
         scratch("marks", (padded + 1,), np.uint32),
     )
 
@@ -75,7 +80,7 @@ def with_reference(model: Any, state: Any, reference: Any, first: Any) -> Any:
 
 @traced
 def store_log_weights(log_weight: Any, cloud: Any, step: Any, first: Any) -> None:
-    usable = (_lane_numbers(first) < cloud.size) & (log_weight == log_weight)
+    usable = (_lane_numbers(first) < cloud.size) & (log_weight < math.inf)
     store_chunk(where(usable, log_weight, -math.inf), cloud.log_weights, step, first)
 
 
@@ -113,12 +118,15 @@ def resample(cloud: Any, step: int, key: int) -> None:
     spacing = size / total if total > 0 else 0.0
     for k in range(len(marks)):
         marks[k] = 0
-    reached = -uniform(key) * cloud.weight[0] * spacing
+    # In fixed point, so that the running sum is one integer addition and cannot round backward.
+    for first in range(0, size, CHUNK):
+        store_chunk(load_chunk(cloud.weight, first) * (spacing * _ONE), cloud.shares, first)
+    reached = _ONE - int(uniform(key) * cloud.shares[0])
     for candidate in range(size - 1):
-        reached += cloud.weight[candidate] * spacing
-        marks[min(np.uint32(reached + 1), np.uint32(size))] = candidate + 1
+        reached += cloud.shares[candidate]
+        marks[min(np.uint64(reached >> _FRACTION_BITS), np.uint64(size))] = candidate + 1
     # Points past the last candidate's share have gone round the circle to the reference.
-    around = min(int(reached + cloud.weight[size - 1] * spacing + 1), size)
+    around = min(max((reached + cloud.shares[size - 1]) >> _FRACTION_BITS, 0), size)
     for k in range(cloud.states.shape[1]):
         source, parents = cloud.states[step, k], cloud.parents[0, k]
         parent = np.uint32(0)

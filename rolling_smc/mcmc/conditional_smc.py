@@ -52,6 +52,9 @@ def filter_forward(
             if first == 0 and t < known:
                 x = with_reference(model, x, load_state(model, path, t), first)
             store_candidates(x, cloud.states, step, first)
+        # In a loop of its own, since the processor overlaps short passes better than a long one.
+        for first in range(0, cloud.size, CHUNK):
+            x = load_candidates(model, cloud.states, step, first)
             store_log_weights(log_observation(model, p, x, row), cloud, step, first)
 
 
