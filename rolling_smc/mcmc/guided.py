@@ -70,7 +70,7 @@ def _move_states(
             current = walk(model, p, rows, path, start, stop, near, guide, noise, None)
             _fresh_noise(noise, stop - start, subkey(key, tile, block, 0))
             proposed = walk(model, p, rows, path, start, stop, near, guide, noise, trial)
-            accept = log(uniforms(current, subkey(key, tile, block, 1))) < proposed - current
+            accept = log(uniforms(p[0], subkey(key, tile, block, 1))) < proposed - current
             _keep_accepted(accept, trial, path, start, stop)
             store(load(accepted, tile) + accept, accepted, tile)
 
@@ -105,7 +105,7 @@ def _move_parameters(
             fit_guide(model, p, rows, path, 0, length, nodes, guide)
             proposed = walk(model, p, rows, path, 0, length, nodes, guide, noise, trial)
             proposed += load(log_priors, tile, 1 + k)
-            accept = log(uniforms(current, subkey(key, tile, k))) < proposed - current
+            accept = log(uniforms(p[0], subkey(key, tile, k))) < proposed - current
             _keep_accepted(accept, trial, path, 0, length)
             for j in range(theta.shape[1]):
                 kept = where(accept, load(proposals, tile, k, j), load(theta, tile, j))

@@ -28,8 +28,7 @@ def _either(plain: Any, switching: Any) -> Callable[..., Any]:
 
     @overload(chosen, jit_options=_WITHOUT_RUNTIME, strict=False)
     def choose(*args: Any) -> Any:
-        suited = switching if args[_GUIDE_ARGUMENT].ndim == 4 else plain
-        return lambda *args: suited(*args)
+        return (switching if args[_GUIDE_ARGUMENT].ndim == 4 else plain).py_func
 
     return chosen
 

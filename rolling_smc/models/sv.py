@@ -46,7 +46,7 @@ class SV(GaussianStateModel):
     def conditional_spreads(self, p: Any, length: int) -> Mapping[str, Any]:
         # As phi nears 1 the path says ever less about mu. The returns' own noise sets a floor.
         from_path = p.sigma**2 / (length * (1 - p.phi) ** 2 + 1 - p.phi**2)
-        return {"mu": (1 / _LEVEL_PRIOR.sd**2 + 1 / (from_path + 2 / length)) ** -0.5}
+        return {"mu": 1 / np.sqrt(1 / _LEVEL_PRIOR.sd**2 + 1 / (from_path + 2 / length))}
 
     def rough_states(self, values: np.ndarray) -> np.ndarray:
         seen = ~np.isnan(values)
@@ -61,6 +61,7 @@ class SVLeverage(SV):
     """Stochastic volatility in which a fall in price raises the next period's volatility."""
 
     name = "sv-leverage"
+    memory = 32
     typical: Mapping[str, float] = {**SV.typical, "rho": -0.7}
     priors: Mapping[str, Prior] = {**SV.priors, "rho": Beta(4, 4, low=-1, high=1)}
 

@@ -26,7 +26,7 @@ from rolling_smc.numerics.tracing import traced
 from rolling_smc.smc.step import Block, WindowStep
 
 _MOST_REFITS = 12
-_SETTLED = 0.25  # Nodes that move by less than this many spreads are where they should be.
+_SETTLED = 0.05  # Nodes that move by less than this many spreads are where they should be.
 _FARTHEST = 4.0  # In spreads. A stray particle, which has no weight, must not lead the pilot off.
 
 
