@@ -134,6 +134,7 @@ def test_move_keeps_the_posterior(name, move):
     assert passes_geweke(MODELS[name].with_priors(MILD[name]), SAMPLERS[move].move)
 
 
+@slow
 def test_only_the_bridging_shock_lets_a_degenerate_path_change_its_ancestry():
     class AsPrinted(SwitchingFactor):
         def draw_between(self, p, before, after, normal):

@@ -35,6 +35,7 @@ def check_recovery(made, result):
     )
 
 
+@pytest.mark.slow
 def test_loadings_and_covariances_are_recovered_through_holidays_and_a_late_start():
     made = market(series=7, length=801, factors=2)
     returns = made.returns[:-1].mask(np.random.default_rng(0).random((800, 7)) < 0.03)

@@ -6,14 +6,22 @@ from rolling_smc.smc.methods import MOVES
 from tests.oracles.geweke import passes_geweke
 from tests.oracles.mild import mild
 
+slow = pytest.mark.slow
 
-@pytest.mark.parametrize("move", ["guided", "pg"])
-@pytest.mark.parametrize("name", ["sv", "sv-leverage", "rsv", "linear-gaussian"])
+
+@pytest.mark.parametrize(
+    ("name", "move"),
+    [
+        *[(name, "guided") for name in ("sv", "sv-leverage", "rsv", "linear-gaussian")],
+        *[(name, "pg") for name in ("sv-leverage", "linear-gaussian")],
+        *[pytest.param(name, "pg", marks=slow) for name in ("sv", "rsv")],
+    ],
+)
 def test_move_keeps_the_posterior(name, move):
     assert passes_geweke(mild(name), MOVES[move])
 
 
-@pytest.mark.parametrize("move", ["guided", "pg"])
+@pytest.mark.parametrize("move", ["guided", pytest.param("pg", marks=slow)])
 def test_move_keeps_the_posterior_with_a_regression_mean(move):
     assert passes_geweke(mild("sv-leverage", True, ["a"]), MOVES[move])
 
