@@ -1,4 +1,4 @@
-"""Where a step's time goes, and so how much a second thread could save."""
+"""Where a step's time goes, and so how much a second thread could save. Takes a model."""
 
 import sys
 import time
@@ -31,9 +31,9 @@ def time_kernels() -> None:
                 setattr(module, name, timed(f"{module_name.split('.')[-1]}.{name}", value))
 
 
-def main() -> None:
-    in_turns(Roller(RETURNS))
-    roller = Roller(RETURNS)
+def main(model: str = "sv-leverage") -> None:
+    in_turns(Roller(RETURNS, model=model))
+    roller = Roller(RETURNS, model=model)
     time_kernels()
     in_turns(roller)
     rows = [*SECONDS.most_common(), ("Python and numpy", roller.seconds - SECONDS.total())]
@@ -43,4 +43,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])
