@@ -20,7 +20,6 @@ from rolling_smc.mcmc.population import Population
 from rolling_smc.mcmc.proposal import StudentProposal
 from rolling_smc.mcmc.regression import draw_coefficients
 from rolling_smc.models.compiled import load_parameters
-from rolling_smc.models.regimes import SwitchingModel
 from rolling_smc.numerics.elementary import log, where
 from rolling_smc.numerics.jit import kernel, stage
 from rolling_smc.numerics.random import normals, subkey, uniforms
@@ -177,7 +176,7 @@ class GuidedMove(Move):
         model = self.context.model
         block = range(len(theta) - len(model.coefficients))
         fitted_to = (model, theta, weight, len(self.rows), block)
-        if isinstance(model, SwitchingModel):
+        if model.has_irregular_posterior:
             self.proposal: StudentProposal = MixtureProposal(
                 *fitted_to, self.context.stream.generator()
             )

@@ -52,6 +52,8 @@ class Description(ABC):
 
     #: Whether the guided samplers can serve it. Its base class says.
     has_guide: bool = False
+    #: With several modes or a strong skew, a mixture proposes parameters better than a Student-t.
+    has_irregular_posterior: bool = False
     # Set by `with_priors`, `with_regression` and `for_scale`.
     changed_priors: Mapping[str, Prior] = MappingProxyType({})
     has_intercept: bool = False

@@ -53,6 +53,7 @@ class SwitchingModel(Model):
 
     state_size = 2
     has_guide = True
+    has_irregular_posterior = True
     regimes: int
 
     @abstractmethod

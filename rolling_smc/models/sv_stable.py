@@ -21,6 +21,7 @@ class SVStable(SV):
 
     name = "sv-stable"
     error_parameters = ("alpha", "beta")
+    has_irregular_posterior = True
     typical: Mapping[str, float] = {**SV.typical, "mu": -0.7, "alpha": 1.8, "beta": -0.2}
     priors: Mapping[str, Prior] = {
         **SV.priors,
