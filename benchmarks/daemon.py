@@ -10,7 +10,7 @@ import multiprocessing
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,6 +29,8 @@ SETTINGS = {"model": "sv-leverage", "window": 1000, "particles": 1024, "seed": 1
 CORES = 2
 PARTITIONS = 4
 LATENCY_SECONDS = 12
+# Between the rig's sends and polls. It counts toward the latency.
+REST_SECONDS = 0.01
 MEMORY_MESSAGES = 100_000
 # Copies of one estimator would rejuvenate in step at first, so the first rounds are not timed.
 SETTLING_ROUNDS = 50
@@ -96,21 +98,35 @@ def cpu_seconds(daemon: Served) -> float:
 
 
 class Rig:
-    def __init__(
-        self, folder: Path, broker: Broker, seed_state: bytes, returns: np.ndarray
-    ) -> None:
-        self.broker, self.symbols, self.sent = broker, returns.shape[1], 0
-        self.prices, self.forecasts = (
-            broker.topic("in", PARTITIONS),
-            broker.topic("out", PARTITIONS),
-        )
+    """A broker, and a feed of simulated returns for it."""
+
+    def __init__(self, folder: Path, seed_state: bytes, returns: np.ndarray) -> None:
+        self.symbols, self._folder = returns.shape[1], folder
         self.memory: list[tuple[float, float]] = []
         self._messages = self._encode(returns)
+        blank = Series(None).state()
+        states = [SymbolState(f"S{n}", blank, seed_state) for n in range(self.symbols)]
+        self._begin([states[partition::PARTITIONS] for partition in range(PARTITIONS)])
+
+    def move_to_an_empty_broker(self) -> None:
+        """Keep a stopped daemon's state. The test broker slows down as it fills."""
+        self.close()
+        self._begin([self._store(each).checkpoints()[0].symbols() for each in range(PARTITIONS)])
+
+    def close(self) -> None:
+        self._producer.close()
+        self.broker.stop()
+
+    def _store(self, partition: int) -> Store:
+        return Store(self._folder / "state" / f"bench@{self.prices}-{partition}")
+
+    def _begin(self, states_by_partition: list[Iterable[SymbolState]]) -> None:
+        self.broker = broker = Broker(Path(tempfile.mkdtemp(dir=self._folder)))
         self._producer = KafkaProducer(bootstrap_servers=broker.servers, metrics_enabled=False)
-        for partition in range(PARTITIONS):
-            numbers = range(partition, self.symbols, PARTITIONS)
-            states = (SymbolState(f"S{n}", Series(None).state(), seed_state) for n in numbers)
-            Store(folder / "state" / f"bench@{self.prices}-{partition}").save(0, None, states)
+        self.prices, self.forecasts = (broker.topic(name, PARTITIONS) for name in ("in", "out"))
+        self.sent = 0
+        for partition, states in enumerate(states_by_partition):
+            self._store(partition).save(0, None, states)
         source = {"bootstrap_servers": broker.servers, "topic": self.prices, "group": "bench"}
         self.tables = {
             "estimator": SETTINGS,
@@ -161,7 +177,9 @@ class Rig:
         def receive() -> None:
             deadline = time.perf_counter() + 10 * LATENCY_SECONDS
             while len(received) < count and time.perf_counter() < deadline:
-                for records in reader.poll(200).values():
+                # The test broker answers an empty fetch at once, so a blocking poll would spin.
+                time.sleep(REST_SECONDS)
+                for records in reader.poll(0).values():
                     now = time.perf_counter()
                     received.extend((now, record.value) for record in records)
 
@@ -169,7 +187,7 @@ class Rig:
         receiver.start()
         started = time.perf_counter()
         while len(due) < count:
-            time.sleep(0.005)
+            time.sleep(REST_SECONDS)
             owed = min(count, int((time.perf_counter() - started) * rate)) - len(due)
             for name in self.send(owed):
                 due[name] = started + len(due) / rate
@@ -198,10 +216,8 @@ def main() -> None:
     print(f"bare engine, {CORES} processes   {bare}", flush=True)
 
     with tempfile.TemporaryDirectory() as name:
-        broker = Broker(Path(name) / "broker")
-        daemon = None
+        rig, daemon = Rig(Path(name), seed.to_bytes(), returns), None
         try:
-            rig = Rig(Path(name), broker, seed.to_bytes(), returns)
             daemon = Served(Path(name), rig.tables)
             daemon.until_ready()
             rig.throughput(daemon, SETTLING_ROUNDS)
@@ -210,8 +226,6 @@ def main() -> None:
             by_clock, by_cpu = pace.rate / bare.rate, bare.cpu_per_step / pace.cpu_per_step
             print(f"daemon                     {pace}")
             print(f"share of the bare rate     {by_clock:.0%} by the clock, {by_cpu:.0%} by CPU")
-            median, tail = 1000 * np.quantile(rig.latencies(pace.rate / 2), [0.5, 0.99])
-            print(f"latency at half that load  median {median:.0f} ms, 99th {tail:.0f} ms")
             while rig.sent < settled + MEMORY_MESSAGES:
                 left = settled + MEMORY_MESSAGES - rig.sent
                 rig.throughput(daemon, min(TIMED_ROUNDS, -(-left // symbols)))
@@ -223,10 +237,16 @@ def main() -> None:
             started = time.perf_counter()
             daemon.stop()
             print(f"saving and stopping        {time.perf_counter() - started:.1f} s")
+            rig.move_to_an_empty_broker()
+            daemon = Served(Path(name), rig.tables)
+            daemon.until_ready()
+            rig.throughput(daemon, rounds=1)  # The new workers load their kernels.
+            median, tail = 1000 * np.quantile(rig.latencies(pace.rate / 2), [0.5, 0.99])
+            print(f"latency at half that rate  median {median:.0f} ms, 99th {tail:.0f} ms")
         finally:
             if daemon is not None:
                 daemon.kill()
-            broker.stop()
+            rig.close()
 
 
 if __name__ == "__main__":
