@@ -77,6 +77,11 @@ class PartitionFeed(Feed):
     def lag(self) -> int | None:
         return None if self._fetched is None else max(0, self.log_end - self._finished)
 
+    def in_hand(self) -> int:
+        """Offsets that are fetched but not finished."""
+        with self._changed:
+            return 0 if self._fetched is None else self._fetched - self._finished
+
     def close(self) -> None:
         with self._changed:
             self.closed = True
@@ -198,7 +203,9 @@ class GroupMember(ConsumerRebalanceListener):
         if received:
             self._busy_until = time.monotonic() + 1.0
         if received < BATCH_RECORDS:
-            busy = time.monotonic() < self._busy_until
+            # With a batch's worth in hand, asking often would only take time from the work.
+            in_hand = sum(feed.in_hand() for feed in self._feeds.values())
+            busy = time.monotonic() < self._busy_until and in_hand < BATCH_RECORDS
             time.sleep(BUSY_REST_SECONDS if busy else IDLE_REST_SECONDS)
 
     def _adopt(
