@@ -2,6 +2,7 @@
 
 Every symbol starts from a copy of one estimator with a full window, in a checkpoint, and then gets
 its own simulated returns. The bare engine takes the same steps in one process for each core.
+The two take turns, so that the machine's drift cancels.
 """
 
 import argparse
@@ -12,8 +13,10 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import psutil
@@ -32,21 +35,26 @@ LATENCY_SECONDS = 12
 # Between the rig's sends and polls. It counts toward the latency.
 REST_SECONDS = 0.01
 MEMORY_MESSAGES = 100_000
-# Copies of one estimator would rejuvenate in step at first, so the first rounds are not timed.
-SETTLING_ROUNDS = 50
-TIMED_ROUNDS = 125
+# Copies of one estimator would rejuvenate in step at first, so the first turn is not timed.
+TURNS, ROUNDS_PER_TURN = 7, 50
 
 
 class Pace(NamedTuple):
-    rate: float
-    cpu_per_step: float
+    steps: float
+    seconds: float
+    cpu_seconds: float
 
     @classmethod
-    def of(cls, steps: int, seconds: float, cpu_seconds: float) -> "Pace":
-        return cls(steps / seconds, cpu_seconds / steps)
+    def over(cls, turns: list["Pace"]) -> "Pace":
+        return cls(*np.sum(turns, axis=0))
+
+    @property
+    def rate(self) -> float:
+        return self.steps / self.seconds
 
     def __str__(self) -> str:
-        return f"{self.rate:.0f} steps/s, {1000 * self.cpu_per_step:.2f} ms of CPU each"
+        cpu_ms = 1000 * self.cpu_seconds / self.steps
+        return f"{self.rate:.0f} steps/s, {cpu_ms:.2f} ms of CPU each"
 
 
 def simulate(symbols: int, rounds: int) -> tuple[np.ndarray, np.ndarray]:
@@ -66,30 +74,28 @@ def simulate(symbols: int, rounds: int) -> tuple[np.ndarray, np.ndarray]:
     return first[:, 0], path(np.repeat(state, symbols), rounds)[0]
 
 
-def bare_pace(seed_state: bytes, returns: np.ndarray, barrier: Any) -> Pace:
-    """Updates with their forecast rows, in one process."""
-    estimators = [RollingEstimator.from_bytes(seed_state, threads=1) for _ in returns.T]
+@cache
+def bare_estimators(seed_state: bytes, count: int) -> list[RollingEstimator]:
+    return [RollingEstimator.from_bytes(seed_state, threads=1) for _ in range(count)]
 
-    def step_through(rounds: np.ndarray) -> None:
-        for values in rounds.tolist():
-            for estimator, value in zip(estimators, values, strict=True):
-                estimator.update(value)
-                estimator.row()
 
-    step_through(returns[:SETTLING_ROUNDS])
-    barrier.wait()
+def bare_share(seed_state: bytes, returns: np.ndarray) -> Pace:
+    """Updates with their forecast rows, in a process that keeps its estimators between turns."""
+    estimators = bare_estimators(seed_state, returns.shape[1])
     started, cpu = time.perf_counter(), time.process_time()
-    step_through(timed := returns[SETTLING_ROUNDS:])
-    return Pace.of(timed.size, time.perf_counter() - started, time.process_time() - cpu)
+    for values in returns.tolist():
+        for estimator, value in zip(estimators, values, strict=True):
+            estimator.update(value)
+            estimator.row()
+    return Pace(returns.size, time.perf_counter() - started, time.process_time() - cpu)
 
 
-def measure_bare(seed_state: bytes, returns: np.ndarray) -> Pace:
-    context = multiprocessing.get_context("spawn")
-    with context.Manager() as manager, ProcessPoolExecutor(CORES, context) as pool:
-        barrier = manager.Barrier(CORES)
-        shares = [returns[:, core::CORES] for core in range(CORES)]
-        paces = list(pool.map(bare_pace, [seed_state] * CORES, shares, [barrier] * CORES))
-    return Pace(sum(pace.rate for pace in paces), sum(pace.cpu_per_step for pace in paces) / CORES)
+def bare_turn(cores: list[ProcessPoolExecutor], seed_state: bytes, returns: np.ndarray) -> Pace:
+    jobs = [
+        core.submit(bare_share, seed_state, returns[:, n::CORES]) for n, core in enumerate(cores)
+    ]
+    total = Pace.over([job.result() for job in jobs])
+    return total._replace(seconds=total.seconds / CORES)
 
 
 def cpu_seconds(daemon: Served) -> float:
@@ -144,16 +150,17 @@ class Rig:
         self.sent += count
         return names
 
-    def drain(self, daemon: Served) -> None:
-        """Wait for the backlog to go. Scrapes are not free, so they are rare until the end."""
-        left = [0.0]
+    def drain(self, daemon: Served, backlog: int) -> None:
+        """Scrapes are not free, so each waits for about half of the time that is left."""
+        started = time.perf_counter()
 
         def done() -> bool:
-            time.sleep(min(1.5, left[0] / 20_000))
             figures = daemon.totals()
             self.memory.append((figures["messages_total"], figures["resident_memory_bytes"]))
-            left[0] = self.sent - figures["messages_total"]
-            return not left[0]
+            left = self.sent - figures["messages_total"]
+            seconds_each = (time.perf_counter() - started) / max(backlog - left, 1)
+            time.sleep(min(2.0, left * seconds_each / 2))
+            return not left
 
         daemon.until(done, "the backlog")
 
@@ -163,9 +170,9 @@ class Rig:
             self.send(rounds * self.symbols)
             self._producer.flush()
         started, cpu = time.perf_counter(), cpu_seconds(daemon)
-        self.drain(daemon)
+        self.drain(daemon, rounds * self.symbols)
         seconds = time.perf_counter() - started
-        return Pace.of(rounds * self.symbols, seconds, cpu_seconds(daemon) - cpu)
+        return Pace(rounds * self.symbols, seconds, cpu_seconds(daemon) - cpu)
 
     def latencies(self, rate: float) -> np.ndarray:
         """Seconds from when each message is due to when a read_committed consumer has its row."""
@@ -205,6 +212,34 @@ class Rig:
                 yield f"S{index}", day(number), index % PARTITIONS, json.dumps(message).encode()
 
 
+def compare_rates(rig: Rig, daemon: Served, seed_state: bytes, returns: np.ndarray) -> float:
+    """Gives the daemon's."""
+    context, bare_turns, daemon_turns = multiprocessing.get_context("spawn"), [], []
+    with ExitStack() as stack:
+        cores = [stack.enter_context(ProcessPoolExecutor(1, context)) for _ in range(CORES)]
+        for rounds in np.split(returns[: TURNS * ROUNDS_PER_TURN], TURNS):
+            with daemon.suspended():
+                bare_turns.append(bare_turn(cores, seed_state, rounds))
+            daemon_turns.append(rig.throughput(daemon, len(rounds)))
+    bare, served = Pace.over(bare_turns[1:]), Pace.over(daemon_turns[1:])
+    by_clock, by_cpu = served.rate / bare.rate, bare.cpu_seconds / served.cpu_seconds
+    print(f"bare engine, {CORES} processes   {bare}")
+    print(f"daemon                     {served}")
+    print(f"share of the bare rate     {by_clock:.0%} by the clock, {by_cpu:.0%} by CPU")
+    return served.rate
+
+
+def watch_memory(rig: Rig, daemon: Served) -> None:
+    settled = ROUNDS_PER_TURN * rig.symbols
+    while rig.sent < settled + MEMORY_MESSAGES:
+        rig.throughput(daemon, ROUNDS_PER_TURN)
+    sizes = [size / 2**20 for seen, size in rig.memory if seen >= settled]
+    print(
+        f"memory, workers included   {sizes[0]:.0f} MiB, then {sizes[-1]:.0f} MiB after "
+        f"{rig.sent - settled:,} messages; peak {max(sizes):.0f} MiB"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--symbols", type=int, default=200)
@@ -212,41 +247,26 @@ def main() -> None:
     first_window, returns = simulate(symbols, 2_000_000 // symbols)
     seed = RollingEstimator(**SETTINGS)
     seed.warm_up(first_window)
-    bare = measure_bare(seed.to_bytes(), returns[: SETTLING_ROUNDS + TIMED_ROUNDS])
-    print(f"bare engine, {CORES} processes   {bare}", flush=True)
+    with tempfile.TemporaryDirectory() as name, ExitStack() as cleanup:
+        rig = Rig(Path(name), seed.to_bytes(), returns)
+        cleanup.callback(rig.close)
 
-    with tempfile.TemporaryDirectory() as name:
-        rig, daemon = Rig(Path(name), seed.to_bytes(), returns), None
-        try:
+        def start() -> Served:
             daemon = Served(Path(name), rig.tables)
+            cleanup.callback(daemon.kill)
             daemon.until_ready()
-            rig.throughput(daemon, SETTLING_ROUNDS)
-            settled = rig.sent
-            pace = rig.throughput(daemon, TIMED_ROUNDS)
-            by_clock, by_cpu = pace.rate / bare.rate, bare.cpu_per_step / pace.cpu_per_step
-            print(f"daemon                     {pace}")
-            print(f"share of the bare rate     {by_clock:.0%} by the clock, {by_cpu:.0%} by CPU")
-            while rig.sent < settled + MEMORY_MESSAGES:
-                left = settled + MEMORY_MESSAGES - rig.sent
-                rig.throughput(daemon, min(TIMED_ROUNDS, -(-left // symbols)))
-            sizes = [size / 2**20 for seen, size in rig.memory if seen >= settled]
-            print(
-                f"memory, workers included   {sizes[0]:.0f} MiB, then {sizes[-1]:.0f} MiB after "
-                f"{rig.sent - settled:,} messages; peak {max(sizes):.0f} MiB"
-            )
-            started = time.perf_counter()
-            daemon.stop()
-            print(f"saving and stopping        {time.perf_counter() - started:.1f} s")
-            rig.move_to_an_empty_broker()
-            daemon = Served(Path(name), rig.tables)
-            daemon.until_ready()
-            rig.throughput(daemon, rounds=1)  # The new workers load their kernels.
-            median, tail = 1000 * np.quantile(rig.latencies(pace.rate / 2), [0.5, 0.99])
-            print(f"latency at half that rate  median {median:.0f} ms, 99th {tail:.0f} ms")
-        finally:
-            if daemon is not None:
-                daemon.kill()
-            rig.close()
+            return daemon
+
+        daemon = start()
+        rate = compare_rates(rig, daemon, seed.to_bytes(), returns)
+        watch_memory(rig, daemon)
+        started = time.perf_counter()
+        daemon.stop()
+        print(f"saving and stopping        {time.perf_counter() - started:.1f} s")
+        rig.move_to_an_empty_broker()
+        rig.throughput(start(), rounds=1)  # The new workers load their kernels.
+        median, tail = 1000 * np.quantile(rig.latencies(rate / 2), [0.5, 0.99])
+        print(f"latency at half that rate  median {median:.0f} ms, 99th {tail:.0f} ms")
 
 
 if __name__ == "__main__":
