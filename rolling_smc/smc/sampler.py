@@ -28,6 +28,8 @@ _MOST_STAGES = 200
 _MOST_SETTLING_ROUNDS = 50
 #: Weights have heavier tails than their ESS shows, so the running evidence is trusted less.
 _EVIDENCE_CAUTION = 4
+#: With fewer observations left, a drop's weights can have an infinite variance that the ESS hides.
+_FEW_OBSERVATIONS = 5
 
 
 @dataclass
@@ -162,10 +164,14 @@ class RollingSampler:
             self._temper(0, toward=float(rows[0, POWER]) / 2)
         if result.ess == 0:
             return self._start_again(rows[1:])
+        is_thinning = rows[0, POWER] > 0 and rows[-1, POWER] == 0
         self.window.drop_first()
         self.population.shorten(block.states)
         self._take(result)
-        if stage > 0:
+        if is_thinning and np.count_nonzero(self.window.rows[:, POWER]) < _FEW_OBSERVATIONS:
+            self.evidence = self.evidence._replace(variance=self.evidence.variance + 1)
+            self._rejuvenate(self._move(self.context, self.window.rows), self._settings.sweeps)
+        elif stage > 0:
             self._refresh()
 
     def _start_again(self, rows: np.ndarray) -> None:

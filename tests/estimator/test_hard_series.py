@@ -68,7 +68,7 @@ def test_volatility_that_never_moves():
 def test_a_window_that_empties_and_fills_again():
     values = np.concatenate([CALM[:WINDOW], np.full(WINDOW + 5, np.nan), CALM[WINDOW : 2 * WINDOW]])
     table = rolled(values)
-    assert table.loc[2 * WINDOW + 2, "log_evidence"] == pytest.approx(0, abs=0.4)
+    assert table.loc[2 * WINDOW + 2, "log_evidence"] == pytest.approx(0, abs=0.15)
     assert_like_a_fresh_start(table.iloc[-1], values[-WINDOW:])
 
 
