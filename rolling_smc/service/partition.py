@@ -174,6 +174,11 @@ class Partition:
         limit = last if committed is None else committed
         checkpoint = self._load(limit if self.feed.replayable else None)
         position = first if checkpoint is None else checkpoint.position
+        if committed is None and checkpoint is not None and self.feed.replayable:
+            log.warning(
+                "%s has no committed offset: taking the forecasts before %d as delivered",
+                *(name, position),
+            )
         committed = max(committed or 0, position)
         if checkpoint is not None:
             log.info("%s: loaded %d symbols at %d", name, len(self.book.placed), position)

@@ -198,7 +198,10 @@ def test_a_broker_restart_is_waited_out(own_broker, kafka_tables, serve, outages
     for seconds in outages:
         before, days = daemon.metric("messages_total"), send(400)
         daemon.until_metric("messages_total", before + 1)
-        own_broker.stop()
+        # This broker acknowledges writes as it shuts down, and then loses them.
+        with daemon.suspended():
+            time.sleep(0.5)
+            own_broker.stop()
         daemon.until(lambda: fetch(daemon.port, "/readyz")[0] == 503, "the outage to show")
         time.sleep(seconds)
         assert fetch(daemon.port, "/healthz")[0] == 200

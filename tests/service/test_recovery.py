@@ -197,6 +197,17 @@ def test_an_offset_reset_publishes_again_from_there(broker, kafka_tables, run_ka
     assert run_kafka(tables, DAYS, WINDOW + 9, 15) == first + undisturbed("AAA", DAYS)[5:]
 
 
+def test_a_lost_offset_is_replaced_by_the_checkpoints(
+    broker, kafka_tables, run_kafka, monkeypatch, caplog
+):
+    tables = kafka_tables(broker)
+    run_kafka(tables, WINDOW + 5, 0)
+    assert "no committed offset" not in caplog.text
+    monkeypatch.setattr(Cluster, "committed", lambda *_: None)
+    assert run_kafka(tables, DAYS, WINDOW + 5) == undisturbed("AAA", DAYS)
+    assert f"no committed offset: taking the forecasts before {WINDOW + 5}" in caplog.text
+
+
 @pytest.mark.parametrize("went_through", [False, True])
 def test_a_commit_in_doubt_is_settled(broker, kafka_tables, run_kafka, monkeypatch, went_through):
     transact, doubts = KafkaWriter.transact, []
