@@ -4,6 +4,9 @@
 
 The state is (f, u, regime), and one shock moves both f and u, so the transition is degenerate: a
 state can follow only its own parent. `pgas-pr` gets round that by redrawing the state between two.
+
+In a short series, a0, b0 and b1 trade off against the factor's level and mix slowly: at 80 rows,
+two seeds' means can differ by a third of a standard deviation. A tight prior on a0 fixes the level.
 """
 
 import math

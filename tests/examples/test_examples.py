@@ -173,6 +173,9 @@ def test_a_fit_recovers_the_parameters(name, length, options):
 @pytest.mark.parametrize("name", MODELS)
 def test_a_rolling_run_resumes_from_a_checkpoint_and_agrees_with_a_fit(name):
     (values, known), model = series(name, 130), MODELS[name]
+    if name == "factor":
+        # A free a0 trades off against the factor's level, on a ridge where neither side mixes.
+        model = model.with_priors({"a0": Normal(0, 0.01)})
 
     def part(start, stop):
         return {"covariates": None if known is None else known[start:stop]}
