@@ -74,7 +74,7 @@ class RollingSampler:
             for rounds in range(1, _MOST_SETTLING_ROUNDS + 1):
                 # Only the last round's evidence comes from a settled population.
                 sampler.evidence, before = unknown, sampler.population.flat_theta()
-                sampler._rejuvenate(GuidedMove(context, rows), sweeps=None)
+                sampler._rejuvenate_by(GuidedMove(context, rows), sweeps=None)
                 if rounds > 2 and has_settled(model, before, sampler.population.flat_theta()):
                     break
             return sampler
@@ -170,7 +170,7 @@ class RollingSampler:
         self._take(result)
         if is_thinning and np.count_nonzero(self.window.rows[:, POWER]) < _FEW_OBSERVATIONS:
             self.evidence = self.evidence._replace(variance=self.evidence.variance + 1)
-            self._rejuvenate(self._move(self.context, self.window.rows), self._settings.sweeps)
+            self._rejuvenate()
         elif stage > 0:
             self._refresh()
 
@@ -195,7 +195,7 @@ class RollingSampler:
     def _refresh(self) -> None:
         """Rejuvenate after tempering, to anchor the evidence that its many stages have blurred."""
         if self.ess < self.population.size:
-            self._rejuvenate(self._move(self.context, self.window.rows), self._settings.sweeps)
+            self._rejuvenate()
 
     def _temper(self, index: int, toward: float, at_once: bool = False) -> bool:
         """Move one row's power as far as the ESS allows. True if it arrived."""
@@ -219,9 +219,12 @@ class RollingSampler:
         self.population.weight, self.ess = result.weight, result.ess
         self.evidence = Estimate(self.evidence.value + result.log_gain, self.evidence.variance)
         if self.ess < self._threshold:
-            self._rejuvenate(self._move(self.context, self.window.rows), self._settings.sweeps)
+            self._rejuvenate()
 
-    def _rejuvenate(self, move: Move, sweeps: int | None) -> None:
+    def _rejuvenate(self) -> None:
+        self._rejuvenate_by(self._move(self.context, self.window.rows), self._settings.sweeps)
+
+    def _rejuvenate_by(self, move: Move, sweeps: int | None) -> None:
         began, size = time.perf_counter(), self.population.size
         drift = _EVIDENCE_CAUTION * (1 / self.ess - 1 / size)
         self.evidence = self.evidence._replace(variance=self.evidence.variance + drift)
