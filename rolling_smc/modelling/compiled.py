@@ -9,6 +9,7 @@ state is lanes (or a tuple of them, for a vector state), and `p` is a named tupl
 from __future__ import annotations
 
 import hashlib
+import itertools
 import sys
 from collections.abc import Sequence
 from functools import partial
@@ -51,8 +52,11 @@ def compile_model(model: Model) -> Static:
 
 
 def _every_formula(model: Model, parameter: Any, state: Any, field: Any, noise: Any) -> Any:
+    draws = itertools.count()
+
     def normal() -> Any:
-        return noise + 0
+        # Each differs, or a formula that uses two would look like one that uses one twice.
+        return noise + next(draws)
 
     p = model.parameters(parameter + k for k in range(len(model.priors)))
     x = as_state(model, [state + k for k in range(model.state_size)])

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.special import erfcx
 
-from rolling_smc.numerics.lanes import BOOL, FUNCTIONS, Lanes, alike, as_lanes
+from rolling_smc.numerics.lanes import BOOL, FUNCTIONS, Lanes, alike, as_lanes, emitted
 from rolling_smc.numerics.tracing import traced
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -51,7 +51,7 @@ def where(condition: Any, chosen: Any, otherwise: Any) -> Any:
     mask = condition.astype(BOOL)
     # One flag for all lanes is cheaper than a mask, and lets the compiler branch.
     choice = mask.scalar() if mask.width == 1 else mask.value
-    return a.holding(a.builder.select(choice, a.widen(width).value, b.widen(width).value))
+    return a.holding(emitted(a.builder, "select", choice, *(x.widen(width).value for x in (a, b))))
 
 
 @traced

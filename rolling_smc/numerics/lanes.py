@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from rolling_smc.errors import InputError
 
 BOOL = np.dtype(bool)
 _INDEX = ir.IntType(32)
+FIRST_LANE = ir.Constant(_INDEX, 0)
 # Fusing a multiply and an add is safe. Reordering, or assuming no NaN or infinity, is not.
 _FLOAT_FLAGS = ("contract",)
 
@@ -32,10 +34,43 @@ class TraceError(InputError):
     """A formula that cannot be turned into vector instructions."""
 
 
+@cache
 def vector_type(dtype: np.dtype, width: int) -> ir.VectorType:
     if dtype.kind == "f":
         return ir.VectorType(ir.FloatType() if dtype.itemsize == 4 else ir.DoubleType(), width)
     return ir.VectorType(ir.IntType(1 if dtype == BOOL else 8 * dtype.itemsize), width)
+
+
+@lru_cache(maxsize=4096)
+def _constant(dtype: np.dtype, packed: bytes) -> ir.Constant:
+    values = np.frombuffer(packed, dtype).tolist()
+    return ir.Constant(vector_type(dtype, len(values)), values)
+
+
+@cache
+def _lane_order(lanes: tuple[int, ...]) -> ir.Constant:
+    return ir.Constant(ir.VectorType(_INDEX, len(lanes)), list(lanes))
+
+
+def _identity(operand: Any) -> Any:
+    """llvmlite compares values by their text, which is slow."""
+    if isinstance(operand, tuple):
+        return tuple(map(id, operand))
+    return operand if isinstance(operand, str) else id(operand)
+
+
+def emitted(builder: ir.IRBuilder, instruction: str, *operands: Any, **options: Any) -> ir.Value:
+    """An instruction without side effects, written only once in each block.
+
+    Formulas repeat their terms of the parameters many times. LLVM would merge those too, but
+    writing and parsing them would take a third of the time to compile.
+    """
+    known = vars(builder.block).setdefault("_emitted", {})
+    key = instruction, *map(_identity, operands)
+    if key not in known:
+        # The operands are kept, so that nothing else can come to have their ids.
+        known[key] = getattr(builder, instruction)(*operands, **options), operands
+    return known[key][0]
 
 
 def _arithmetic(on_floats: str | None, on_integers: str | None) -> tuple[Any, Any]:
@@ -46,10 +81,10 @@ def _arithmetic(on_floats: str | None, on_integers: str | None) -> tuple[Any, An
         if (a.dtype == BOOL and on_floats) or (a.dtype.kind != "f" and not on_integers):
             a, b = alike(a.astype(np.float64, weak=True), b)
         if a.dtype.kind != "f":
-            return a.holding(getattr(a.builder, str(on_integers))(a.value, b.value))
+            return a.holding(emitted(a.builder, str(on_integers), a.value, b.value))
         if on_floats is None:
             raise TraceError("&, | and ^ join comparisons: put each comparison in brackets")
-        return a.holding(getattr(a.builder, on_floats)(a.value, b.value, flags=_FLOAT_FLAGS))
+        return a.holding(emitted(a.builder, on_floats, a.value, b.value, flags=_FLOAT_FLAGS))
 
     return apply, lambda self, other: apply(other, self)
 
@@ -58,10 +93,10 @@ def _comparison(symbol: str) -> Any:
     def apply(left: Any, right: Any) -> Lanes:
         a, b = alike(left, right)
         if a.dtype.kind == "f":
-            compare = a.builder.fcmp_unordered if symbol == "!=" else a.builder.fcmp_ordered
+            compare = "fcmp_unordered" if symbol == "!=" else "fcmp_ordered"
         else:
-            compare = a.builder.icmp_signed if a.dtype.kind == "i" else a.builder.icmp_unsigned
-        return Lanes(a.builder, compare(symbol, a.value, b.value), BOOL)
+            compare = "icmp_signed" if a.dtype.kind == "i" else "icmp_unsigned"
+        return Lanes(a.builder, emitted(a.builder, compare, symbol, a.value, b.value), BOOL)
 
     return apply
 
@@ -89,8 +124,7 @@ class Lanes:
 
     def constant(self, numbers: Any) -> Lanes:
         """Fixed numbers of this type: one for all lanes, or one each."""
-        values = np.atleast_1d(np.asarray(numbers, self.dtype)).tolist()
-        return self.holding(ir.Constant(vector_type(self.dtype, len(values)), values))
+        return self.holding(_constant(self.dtype, np.asarray(numbers, self.dtype).tobytes()))
 
     def astype(self, dtype: Any, weak: bool = False) -> Lanes:
         old, new = self.dtype, np.dtype(dtype)
@@ -109,22 +143,22 @@ class Lanes:
             cast = "trunc"
         else:
             cast = "sext" if old.kind == "i" else "zext"
-        return Lanes(self.builder, getattr(self.builder, cast)(self.value, target), new, weak)
+        return Lanes(self.builder, emitted(self.builder, cast, self.value, target), new, weak)
 
     def view(self, dtype: Any) -> Lanes:
         """The same bits, read as another type of the same size."""
         target = vector_type(np.dtype(dtype), self.width)
-        return Lanes(self.builder, self.builder.bitcast(self.value, target), np.dtype(dtype))
+        bits = emitted(self.builder, "bitcast", self.value, target)
+        return Lanes(self.builder, bits, np.dtype(dtype))
 
     def take(self, lanes: Sequence[int], then: Lanes | None = None) -> Lanes:
         """The given lanes. Numbers past the width continue into `then`."""
-        order = ir.Constant(ir.VectorType(_INDEX, len(lanes)), list(lanes))
-        other = self if then is None else then
-        return self.holding(self.builder.shuffle_vector(self.value, other.value, order))
+        order, other = _lane_order(tuple(lanes)), self if then is None else then
+        return self.holding(emitted(self.builder, "shuffle_vector", self.value, other.value, order))
 
     def scalar(self) -> ir.Value:
         """The first lane, outside any vector."""
-        return self.builder.extract_element(self.value, ir.Constant(_INDEX, 0))
+        return emitted(self.builder, "extract_element", self.value, FIRST_LANE)
 
     def widen(self, width: int) -> Lanes:
         if self.width not in (1, width):
@@ -137,7 +171,7 @@ class Lanes:
         symbol = f"llvm.{name}.v{self.width}f{8 * self.dtype.itemsize}"
         signature = ir.FunctionType(kind, [kind])
         function = cgutils.get_or_insert_function(self.builder.module, signature, symbol)
-        return self.holding(self.builder.call(function, [self.value]))
+        return self.holding(emitted(self.builder, "call", function, (self.value,)))
 
     __add__, __radd__ = _arithmetic("fadd", "add")
     __sub__, __rsub__ = _arithmetic("fsub", "sub")
@@ -153,7 +187,8 @@ class Lanes:
     __eq__, __ne__ = _comparison("=="), _comparison("!=")
 
     def __neg__(self) -> Lanes:
-        return self.holding(self.builder.fneg(self.value)) if self.dtype.kind == "f" else 0 - self
+        is_float = self.dtype.kind == "f"
+        return self.holding(emitted(self.builder, "fneg", self.value)) if is_float else 0 - self
 
     def __invert__(self) -> Lanes:
         return self ^ self.constant(True)
@@ -209,7 +244,7 @@ def as_lanes(builder: ir.IRBuilder, number: Any) -> Lanes:
     if plain.ndim or plain.dtype.kind not in "biuf":
         raise TraceError(f"expected a number, got {number!r}")
     dtype = np.dtype(np.float64) if plain.dtype.kind == "f" else plain.dtype
-    return Lanes(builder, ir.Constant(vector_type(dtype, 1), [plain.item()]), dtype, weak=True)
+    return Lanes(builder, _constant(dtype, plain.astype(dtype).tobytes()), dtype, weak=True)
 
 
 def common_dtype(*values: tuple[np.dtype, bool]) -> tuple[np.dtype, bool]:

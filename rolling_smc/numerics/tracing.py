@@ -21,10 +21,9 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import NativeValue, lower_builtin, lower_cast, models, register_model, unbox
 from numba.np.numpy_support import as_dtype, from_dtype
 
-from rolling_smc.numerics.lanes import Lanes, as_lanes, common_dtype, vector_type
+from rolling_smc.numerics.lanes import FIRST_LANE, Lanes, as_lanes, common_dtype, vector_type
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_FIRST = ir.Constant(ir.IntType(32), 0)
 _SCALARS = (types.Number, types.Boolean)
 
 
@@ -121,7 +120,7 @@ def _to_python(context: Any, builder: ir.IRBuilder, kind: Any, value: ir.Value) 
     if isinstance(kind, _SCALARS):
         dtype = as_dtype(types.unliteral(kind))
         empty = ir.Constant(vector_type(dtype, 1), ir.Undefined)
-        return Lanes(builder, builder.insert_element(empty, value, _FIRST), dtype, weak=True)
+        return Lanes(builder, builder.insert_element(empty, value, FIRST_LANE), dtype, weak=True)
     if isinstance(kind, types.Array):
         return Memory(context, builder, kind, value)
     if isinstance(kind, _StaticType):

@@ -75,6 +75,19 @@ def test_every_branch_sees_the_same_random_numbers():
     assert Folded().draw_error(None, lambda: next(draws)).tolist() == [1, 22]
 
 
+def test_two_draws_do_not_share_compiled_code_with_one_draw_used_twice():
+    def fingerprint(draws):
+        class Edited(NewsImpact):
+            def draw_initial(self, p, normal):
+                first = normal()
+                return first + (first if draws == 1 else normal())
+
+        return compile_model(Edited())._numba_type_
+
+    assert fingerprint(1) == fingerprint(1)
+    assert fingerprint(1) != fingerprint(2)
+
+
 def test_a_file_is_found_with_or_without_the_name_and_reloaded_when_edited(tmp_path):
     path = tmp_path / "my model é.py"
     path.write_bytes(b"\xef\xbb\xbf" + SOURCE.replace("\n", "\r\n").encode())
