@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from arch import arch_model
 from arch.data import sp500
-from arch.univariate import SkewStudent
+from arch.univariate import EWMAVariance, SkewStudent, ZeroMean
 from scipy import integrate, stats
 
 from rolling_smc.errors import InputError
 from rolling_smc.evaluation.baselines.baseline import Baseline, ZeroTreatment, baseline_names
-from rolling_smc.evaluation.baselines.garch import fit_garch
+from rolling_smc.evaluation.baselines.garch import ewma_of, fit_garch
 from rolling_smc.settings import Settings
 
 SETTINGS = Settings(window=500)
@@ -117,6 +117,13 @@ def test_ewma_is_the_riskmetrics_average(returns, refit_every):
     assert len(rows) == 13
     assert np.isnan(rows[0]["log_score"])
     assert rows[-1]["vol"] ** 2 == pytest.approx(weights @ returns**2)
+
+
+@pytest.mark.parametrize("length", [10, 74, 200])
+def test_a_short_windows_ewma_starts_as_archs_does(returns, length):
+    fit = ZeroMean(returns[:length], volatility=EWMAVariance(0.94), rescale=False).fit()
+    expected = fit.forecast().variance.iloc[-1, 0]
+    assert ewma_of(returns[:length]).variance == pytest.approx(expected, rel=1e-10)
 
 
 def test_units_do_not_matter(returns):

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rolling_smc.errors import InputError
-from rolling_smc.evaluation.baselines.garch import Garch, fit_garch
+from rolling_smc.evaluation.baselines.garch import Garch, ewma_of, fit_garch
 from rolling_smc.evaluation.baselines.shocks import PastShocks, Shocks
 from rolling_smc.evaluation.scoring.limits import limits_of, vol_column
 from rolling_smc.settings import Settings
@@ -138,8 +138,11 @@ class Baseline:
 
     def _refit(self) -> None:
         """A fit that does not converge leaves the previous parameters in force."""
-        returns = self._returns()
-        if returns is not None and (fit := fit_garch(self._name, returns, self._garch)):
+        if (returns := self._returns()) is None:
+            return
+        if self._name == "ewma":
+            self._garch = ewma_of(returns)
+        elif fit := fit_garch(self._name, returns, self._garch):
             self._garch, residuals = fit
             if self._name == "fhs":
                 self._residuals = deque(residuals.tolist(), maxlen=self._window.maxlen)

@@ -11,6 +11,8 @@ import numpy as np
 from rolling_smc.evaluation.baselines.shocks import HansenShocks, NormalShocks
 
 EWMA_DECAY = 0.94
+#: As in `arch`, an average starts from so many of the first returns.
+_BACKCAST_LENGTH = 75
 _OUR_NAMES = {"mu": "mean", "eta": "nu", "lambda": "skew"}
 
 
@@ -56,13 +58,21 @@ class Garch:
         return self.omega + reaction * surprise**2 + self.beta * variance
 
 
+def ewma_of(returns: np.ndarray) -> Garch:
+    """It has nothing to estimate, so it needs no optimiser."""
+    squares, weights = returns**2, EWMA_DECAY ** np.arange(len(returns))
+    first = np.average(squares[:_BACKCAST_LENGTH], weights=weights[:_BACKCAST_LENGTH])
+    learned = (1 - EWMA_DECAY) * (weights * squares[::-1]).sum()
+    return Garch(float(EWMA_DECAY ** len(returns) * first + learned))
+
+
 def fit_garch(name: str, returns: np.ndarray, last: Garch | None) -> tuple[Garch, Any] | None:
     """The estimate by `arch` and its standardised residuals, or None if it does not converge."""
     # The optimiser needs returns of about unit size, whatever the user's units.
     size = math.sqrt(np.mean(returns**2))
     model = _arch_model(name, returns / size)
     names = _parameter_names(model)
-    starts = [None] if last is None or not names else [_start_from(last, names, size), None]
+    starts = [None] if last is None else [_start_from(last, names, size), None]
     for start in starts:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -85,9 +95,7 @@ def _arch_model(name: str, returns: np.ndarray) -> Any:
     errors = {"gjr-t": univariate.StudentsT, "gjr-skewt": univariate.SkewStudent}
     return mean(
         returns,
-        volatility=univariate.EWMAVariance(EWMA_DECAY)
-        if name == "ewma"
-        else univariate.GARCH(p=1, o=int(name != "garch"), q=1),
+        volatility=univariate.GARCH(p=1, o=int(name != "garch"), q=1),
         distribution=errors.get(name, univariate.Normal)(),
         rescale=False,
     )
