@@ -21,6 +21,7 @@ from rolling_smc.moves.move import Context
 from rolling_smc.numerics.random import Stream, key_for
 from rolling_smc.numerics.threads import Threads
 from rolling_smc.numerics.weights import RankedDraws
+from rolling_smc.series.copying import shallow_copy
 from rolling_smc.series.intake import Intake
 from rolling_smc.series.observations import Observation
 from rolling_smc.series.stages import Prepared, row_of
@@ -91,8 +92,8 @@ class Tracker:
             with self.sampler.transaction(self):
                 self._roll(self.sampler, intake, prepared)
             return self.step
-        trial = object.__new__(Tracker)
-        vars(trial).update(vars(self), intake=intake, observations=self.observations + 1)
+        trial = shallow_copy(self)
+        trial.intake, trial.observations = intake, self.observations + 1
         trial.step = Step(stale=prepared.stale)
         if trial.observations == self._settings.first_window:
             trial._start(prepared)

@@ -18,7 +18,7 @@ from rolling_smc.forecasting.mixture import latent_quantile, latent_variance, re
 from rolling_smc.forecasting.sharp import SharpStep, node_gaps
 from rolling_smc.moves.move import Context
 from rolling_smc.moves.population import Population
-from rolling_smc.numerics.tiles import TILE, aligned_zeros
+from rolling_smc.numerics.tiles import TILE, aligned_empty
 
 _PATHS, _FEWEST_PATHS_EACH = 16_384, 8
 #: A posterior that allows a unit root may have no moments at all. So a latent volatility counts as
@@ -127,7 +127,7 @@ class Predictive(Law):
         return _Mixture(atoms, mean, sd, band, top, sharp, reined)
 
     def _filled(self, fill: Any, nodes: np.ndarray, *known: Any) -> tuple[np.ndarray, float, float]:
-        atoms = aligned_zeros((len(self._origin.theta), len(nodes), 4, TILE), nodes.dtype)
+        atoms = aligned_empty((len(self._origin.theta), len(nodes), 4, TILE), nodes.dtype)
         mean, variance = fill(self._compiled, self._origin, atoms, nodes, *known, self._key)
         return atoms, mean, variance
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import operator
 import threading
@@ -30,8 +31,8 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Starts on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % _CACHE_LINE
+    return np.ndarray(shape, dtype, raw, start)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -49,9 +50,16 @@ def scratch(purpose: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if store is None or store.size < size:
         store = aligned_zeros((size + size // 8,), np.uint8)
-    space = store[:size].view(dtype).reshape(shape)
+    space = np.ndarray(shape, dtype, store)
     spaces[purpose] = store, space
     return space
+
+
+def _moved(array: np.ndarray, source: int, destination: int) -> np.ndarray:
+    """`np.moveaxis`, without the checks that cost more than a small array's copy."""
+    order = list(range(array.ndim))
+    order.insert(destination % array.ndim, order.pop(source))
+    return array.transpose(order)
 
 
 def to_tiles(values: np.ndarray, dtype: Any) -> np.ndarray:
@@ -60,13 +68,13 @@ def to_tiles(values: np.ndarray, dtype: Any) -> np.ndarray:
     tiles = aligned_empty((round_up(count, TILE) // TILE, *values.shape[:-1], TILE), dtype)
     if count % TILE:
         values = values[..., np.minimum(np.arange(len(tiles) * TILE), count - 1)]
-    tiles[...] = np.moveaxis(values.reshape(*values.shape[:-1], len(tiles), TILE), -2, 0)
+    tiles[...] = _moved(values.reshape(*values.shape[:-1], len(tiles), TILE), -2, 0)
     return tiles
 
 
 def from_tiles(tiles: np.ndarray, count: int) -> np.ndarray:
     """[tile, ..., lane] as [..., particle]."""
-    return np.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], len(tiles) * TILE)[..., :count]
+    return _moved(tiles, 0, -2).reshape(*tiles.shape[1:-1], len(tiles) * TILE)[..., :count]
 
 
 def _width(array: Any, index: tuple[Any, ...]) -> int:

@@ -6,7 +6,6 @@ brought to the level of the returns by the ratio of two slow averages, so its un
 
 from __future__ import annotations
 
-import copy
 import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rolling_smc.models.auto import SLOW_RATE
+from rolling_smc.series.copying import shallow_copy
 from rolling_smc.series.observations import Observation
 from rolling_smc.series.seasons import Seasons
 
@@ -70,7 +70,7 @@ class Market:
     removes_drift: bool = True
 
     def copy(self) -> Market:
-        twin = copy.copy(self)
+        twin = shallow_copy(self)
         twin.seasons = self.seasons.copy()
         return twin
 

@@ -7,13 +7,14 @@ around it, shrunk toward the factor of a coarser slot. Times are seconds since 1
 
 from __future__ import annotations
 
-import copy
 import math
 from datetime import date, timedelta
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+
+from rolling_smc.series.copying import shallow_copy
 
 _MINUTE, _HOUR, _DAY, _WEEK = 60, 3600, 86_400, 604_800
 #: For each kind of slot: its width, where its rows start in a table, and the days of data at which
@@ -71,7 +72,7 @@ class Seasons:
 
     def copy(self) -> Seasons:
         """Lists and dictionaries are replaced, never changed in place, so they can be shared."""
-        twin = copy.copy(self)
+        twin = shallow_copy(self)
         twin._tables = self._tables.copy()
         return twin
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import operator
 from collections.abc import Sequence
@@ -12,6 +11,7 @@ import numpy as np
 
 from rolling_smc.errors import InputError
 from rolling_smc.modelling.contract import Model
+from rolling_smc.series.copying import shallow_copy
 from rolling_smc.series.market import Market, Reading
 from rolling_smc.series.observations import Observation
 from rolling_smc.series.units import LARGEST_RETURN, Units
@@ -42,8 +42,8 @@ class Stages:
         self._time = math.nan
 
     def copy(self) -> Stages:
-        twin = copy.copy(self)
-        twin.zeros, twin.market = self.zeros.copy(), self.market and self.market.copy()
+        twin = shallow_copy(self)
+        twin.zeros, twin.market = shallow_copy(self.zeros), self.market and self.market.copy()
         return twin
 
     def rewound(self) -> Stages:
@@ -82,7 +82,7 @@ class Stages:
         return scales
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        zeros = {name: getattr(self.zeros, name) for name in ZeroScreen.__slots__}
+        zeros = vars(self.zeros).copy()
         arrays = {"recent_sizes": zeros.pop("recent")}
         numbers = {"zeros": zeros, "predictors": self.predictors, "time": self._time}
         if self.market is not None:

@@ -8,7 +8,7 @@ a halt. The move that ends a run is never dropped: it gets the variance of the p
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -37,9 +37,9 @@ class Screened(NamedTuple):
     stale: bool = False
 
 
-@dataclass(slots=True)
+@dataclass
 class ZeroScreen:
-    """Its fields are replaced and never changed in place, so `copy` is cheap."""
+    """Its fields are replaced and never changed in place, so a shallow copy is enough."""
 
     #: Sizes of the latest returns outside halts, oldest first.
     recent: np.ndarray = field(default_factory=lambda: np.empty(0))
@@ -54,9 +54,6 @@ class ZeroScreen:
     size: float = 0.0
     plain: tuple[float, ...] = (0.0, 0.0)
     ending: tuple[float, ...] = (0.0, 0.0, 0.0)
-
-    def copy(self) -> ZeroScreen:
-        return replace(self)
 
     @property
     def next_scale(self) -> float:
