@@ -7,8 +7,9 @@ import sys
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -66,13 +67,17 @@ def papers(options: Any) -> Lines:
     yield "csmc with cphs: the release against this", measured
 
 
-def _command_seconds(*arguments: Any, **environment: str) -> float:
-    command, began = (
-        [sys.executable, "-m", "rolling_smc", *map(str, arguments)],
-        time.perf_counter(),
-    )
+def _command_seconds(*arguments: Any, python: str = sys.executable, **environment: str) -> float:
+    # -I, so that neither the folder nor PYTHONPATH leads another Python to this version.
+    command, began = [python, "-I", "-m", "rolling_smc", *map(str, arguments)], time.perf_counter()
     subprocess.run(command, env=os.environ | environment, check=True, capture_output=True)
     return time.perf_counter() - began
+
+
+def _there_and_back(first: Callable[[], float], second: Callable[[], float]) -> tuple[float, float]:
+    """The mean seconds of each, run in an order that cancels a steady drift."""
+    one, two, two_again, one_again = first(), second(), second(), first()
+    return (one + one_again) / 2, (two + two_again) / 2
 
 
 def cores(_: Any) -> Lines:
@@ -82,10 +87,14 @@ def cores(_: Any) -> Lines:
         long = pd.concat(prices, names=["symbol"]).rename("close")
         long.to_csv(file := Path(folder, "prices.csv"))
         sp500_roller(0)
-        one, two = (
-            _command_seconds("backtest", file, "--threads", count, "--out", f"{folder}/{count}.csv")
-            for count in (1, 2)
-        )
+
+        def backtest(count: int) -> float:
+            with tempfile.TemporaryDirectory() as out:
+                return _command_seconds(
+                    "backtest", file, "--threads", count, "--out", f"{out}/o.csv"
+                )
+
+        one, two = _there_and_back(partial(backtest, 1), partial(backtest, 2))
     yield "12 series on two cores against one", f"{one / two:.2f} times ({one:.0f} s, {two:.0f} s)"
 
 
@@ -95,6 +104,24 @@ def start(_: Any) -> Lines:
         for state in ("an empty", "a warm"):
             seconds = _command_seconds("forecast", "--example", "sp500", NUMBA_CACHE_DIR=cache)
             yield f"A first forecast from {state} cache", f"{seconds:.1f} s"
+
+
+def demo(options: Any) -> Lines:
+    """The backtest of `make demo` from an empty cache. The release's is of its default model."""
+
+    def seconds(python: str, model: str) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            run = ("backtest", "--example", "sp500", "--model", model, "--baselines", "ewma")
+            files = ("--out", f"{folder}/o.csv", "--report", f"{folder}/o.html")
+            return _command_seconds(*run, *files, python=python, NUMBA_CACHE_DIR=folder)
+
+    now = partial(seconds, sys.executable, "auto")
+    if not options.release_python:
+        yield "The demo's backtest", f"{now():.1f} s; give --release-python to compare"
+        return
+    ours, theirs = _there_and_back(now, partial(seconds, options.release_python, "sv-leverage"))
+    measured = f"{ours / theirs:.2f} times ({ours:.1f} s, {theirs:.1f} s)"
+    yield "The demo's backtest against the release's", measured
 
 
 def seeds(_: Any) -> Lines:
@@ -153,7 +180,7 @@ def candidates(options: Any) -> Lines:
 
 PARTS = {
     part.__name__: part
-    for part in (step, auto, papers, cores, start, seeds, threads, size, candidates)
+    for part in (step, auto, papers, cores, start, demo, seeds, threads, size, candidates)
 }
 
 
