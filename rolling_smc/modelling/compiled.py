@@ -29,26 +29,29 @@ from rolling_smc.numerics.tracing import LanesType, Static, dry_run, traced
 
 #: How far a state may lie from a degenerate transition's reach and still count as within it.
 _ROUNDING = 1e-9
+_fingerprints: dict[str, str] = {}
 
 
 def compile_model(model: Model) -> Static:
     """The handle that kernels take. Models with the same formulas share compiled code."""
-    instructions: Any = [getattr(model, option) for option in model.options]
-    # Tracing takes a large part of a start, and a built-in model's files say all about it.
-    if not type(model).__module__.startswith("rolling_smc.models."):
-        number = LanesType(np.dtype(model.precision), 1)
-        _, instructions = dry_run(partial(_every_formula, model), [number] * 4)
     modules = [sys.modules.get(parent.__module__) for parent in type(model).__mro__]
     files = [Path(getattr(module, "__file__", None) or "") for module in modules]
+    is_ours = type(model).__module__.startswith("rolling_smc.models.")
     # The instructions catch an edit in a notebook; the files catch one in any other formula.
-    identity = (
-        type(model).__qualname__,
+    declared = (
+        (is_ours, type(model).__qualname__),
         (tuple(model.priors), tuple(model.fixed_values.items())),
         (model.observed, model.has_intercept, len(model.covariates), model.own_covariates),
-        str(instructions),
+        [getattr(model, option) for option in model.options],
         [source_stamp(file) for file in files if file.is_file()],
     )
-    return Static(model, f"model_{hashlib.sha256(repr(identity).encode()).hexdigest()[:24]}")
+    key = repr(declared)
+    # Even ours are traced once in a process, as that makes the tables that cached kernels read.
+    if not is_ours or key not in _fingerprints:
+        number = LanesType(np.dtype(model.precision), 1)
+        _, instructions = dry_run(partial(_every_formula, model), [number] * 4)
+        _fingerprints[key] = hashlib.sha256(f"{key}{instructions}".encode()).hexdigest()[:24]
+    return Static(model, f"model_{_fingerprints[key]}")
 
 
 def _every_formula(model: Model, parameter: Any, state: Any, field: Any, noise: Any) -> Any:

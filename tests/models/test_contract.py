@@ -1,5 +1,9 @@
 """What every built-in model must do."""
 
+import json
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -8,6 +12,16 @@ from rolling_smc.models.registry import MODELS
 from tests.oracles.mild import quick_or_slow
 
 WINDOW = 60
+IN_A_NEW_PROCESS = """
+import json, sys
+from rolling_smc import RollingEstimator
+
+name, settings, pairs = json.load(sys.stdin)
+estimator = RollingEstimator(name, **settings)
+for pair in pairs:
+    estimator.update(*pair)
+print(json.dumps(list(estimator.row().values())))
+"""
 pytestmark = pytest.mark.parametrize("name", quick_or_slow(MODELS))
 
 
@@ -48,6 +62,15 @@ def test_the_seed_decides_the_numbers_and_looking_does_not(name):
             watched.posterior().weights[:] = 0
     np.testing.assert_array_equal(rows(watched, pairs[-1:]), rows(new(name), pairs)[-1:])
     assert rows(new(name, seed=1), pairs)[-1, 0] != watched.row()["vol"]
+
+
+def test_a_new_process_gets_the_same_numbers_from_the_cached_kernels(name):
+    """It compiles nothing, so it lacks whatever is made only in compiling."""
+    pairs, settings = observations(name), {"window": WINDOW, "particles": 200}
+    expected = rows(new(name, **settings), pairs)[-1]
+    command, given = [sys.executable, "-c", IN_A_NEW_PROCESS], json.dumps([name, settings, pairs])
+    printed = subprocess.check_output(command, input=given, text=True)
+    np.testing.assert_array_equal(json.loads(printed), expected)
 
 
 @pytest.mark.parametrize("stop", [10, WINDOW, WINDOW + 12])
