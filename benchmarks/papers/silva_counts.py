@@ -30,7 +30,7 @@ DRAWS, ROUNDS, CANDIDATES = 1024, 3, 512
 LINZ_PRIORS = {
     "level": Normal(-8.3779, math.sqrt(1.5)),
     **dict.fromkeys(["slope", "cos", "sin"], Normal(0, math.sqrt(0.005))),
-    # Printed without their squares, but meant as variances: as scales they add 0.8 and 3.1.
+    # Printed without their squares, but meant as variances: as scales they add 0.8 and 3.9.
     "sigma2": HalfNormal(math.sqrt(0.2)),
     "tau2": HalfNormal(math.sqrt(0.002)),
     "delta": Normal(0, 1),
