@@ -2,6 +2,8 @@
 
 import pytest
 
+from benchmarks.papers.awaya_omori import roll
+from rolling_smc import simulate
 from tests.estimator.test_reference import misses_on_the_way
 from tests.oracles.reference import shipped_sp500
 
@@ -10,6 +12,17 @@ PAPERS = {"blocks": "csmc", "moves": "cphs"}
 
 def test_through_the_autumn_of_2008():
     assert not misses_on_the_way("sv-leverage", shipped_sp500(), ["2008-10-13"], **PAPERS)
+
+
+def test_redrawing_a_block_keeps_the_ess_that_a_simple_drop_loses():
+    """Awaya and Omori's Table 2 has 0.16 for the simple drop, and over 0.97 with blocks."""
+    data = simulate("linear-gaussian", 300)
+    simple, guided = (
+        roll("linear-gaussian", data, 100, tempering=False, blocks=blocks).ratios[:, 1].mean()
+        for blocks in ("simple", "guided")
+    )
+    assert simple < 0.3
+    assert guided > 0.9
 
 
 @pytest.mark.slow
